@@ -213,6 +213,10 @@ const PER_SERVER: [PerServer; 5] = [
     ),
 ];
 
+fn labels<'a>(pool: &'a str, status: &'a ServerStatus) -> [(&'static str, &'a str); 2] {
+    [("pool", pool), ("server", &status.server.name)]
+}
+
 async fn write_servers(out: &mut Exposition, pools: &[(Arc<str>, Status)]) -> Result<(), Gone> {
     let mut servers = Vec::with_capacity(pools.iter().map(|(_, s)| s.servers.len()).sum());
     for (pool, status) in pools {
@@ -222,14 +226,9 @@ async fn write_servers(out: &mut Exposition, pools: &[(Arc<str>, Status)]) -> Re
     let help = "1 for the server's current health, 0 for the other states.";
     out.family(Kind::Gauge, "evenkeel_server_health", help);
     for &(pool, status) in &servers {
-        for state in health::State::ALL {
-            let labels = [
-                ("pool", &**pool),
-                ("server", &status.server.name),
-                ("state", state.name()),
-            ];
-            out.sample(&labels, (status.health == state).into()).await?;
-        }
+        let states =
+            health::State::ALL.map(|state| (state.name(), (status.health == state).into()));
+        out.samples(&labels(pool, status), "state", states).await?;
     }
 
     let help = "1 for the current state of the server's circuit, 0 for the others.";
@@ -238,37 +237,22 @@ async fn write_servers(out: &mut Exposition, pools: &[(Arc<str>, Status)]) -> Re
         let Some(circuit) = status.circuit else {
             continue;
         };
-        for state in breaker::State::ALL {
-            let labels = [
-                ("pool", &**pool),
-                ("server", &status.server.name),
-                ("state", state.name()),
-            ];
-            out.sample(&labels, (circuit == state).into()).await?;
-        }
+        let states = breaker::State::ALL.map(|state| (state.name(), (circuit == state).into()));
+        out.samples(&labels(pool, status), "state", states).await?;
     }
 
     let help = "Probes of the server, by result.";
     out.family(Kind::Counter, "evenkeel_server_checks_total", help);
     for &(pool, status) in &servers {
-        for (result, count) in [("pass", status.passes), ("fail", status.failures)] {
-            let labels = [
-                ("pool", &**pool),
-                ("server", &status.server.name),
-                ("result", result),
-            ];
-            out.sample(&labels, count).await?;
-        }
+        let results = [("pass", status.passes), ("fail", status.failures)];
+        out.samples(&labels(pool, status), "result", results)
+            .await?;
     }
 
     for (kind, name, help, value) in PER_SERVER {
         out.family(kind, name, help);
         for &(pool, status) in &servers {
-            out.sample(
-                &[("pool", pool), ("server", &status.server.name)],
-                value(status),
-            )
-            .await?;
+            out.sample(&labels(pool, status), value(status)).await?;
         }
     }
     Ok(())

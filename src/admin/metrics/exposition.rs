@@ -1,13 +1,13 @@
-//! The Prometheus text format, through one short-lived recorder for each batch of series.
+//! The Prometheus text format, written by the exporter's formatter as each series is read.
 //!
-//! A recorder takes hundreds of bytes for a series and cannot drop one, so a single recorder
-//! for 10,000 servers would be larger than the rest of the process.
+//! There is no recorder: one takes hundreds of bytes and several microseconds for a series, and
+//! 10,000 servers have over 100,000 series.
 
-use std::mem;
+use std::fmt::Display;
 
-use metrics::{Key, Label, Level, Metadata, Recorder};
+use metrics::{Key, Label};
 use metrics_exporter_prometheus::{
-    LabelSet, PrometheusBuilder, PrometheusRecorder,
+    LabelSet,
     formatting::{write_help_line, write_metric_line, write_type_line},
 };
 
@@ -15,9 +15,6 @@ use crate::{
     admin::answer::{Gone, Writer},
     meter::{BUCKETS, Spread},
 };
-
-const BATCH: usize = 256;
-const ORIGIN: Metadata<'static> = Metadata::new(module_path!(), Level::INFO, None);
 
 type Labels<'a> = &'a [(&'static str, &'a str)];
 
@@ -30,120 +27,92 @@ pub enum Kind {
 
 pub struct Exposition {
     writer: Writer,
-    kind: Kind,
     name: &'static str,
-    /// The family's `HELP` and `TYPE`, held back until it has a series.
-    heading: String,
-    recorder: Option<PrometheusRecorder>,
-    recorded: usize,
+    /// Not yet with the writer: a family's `HELP` and `TYPE` wait here until it has a series.
+    text: String,
 }
 
 impl Exposition {
     pub fn new(writer: Writer) -> Self {
         Self {
             writer,
-            kind: Kind::Gauge,
             name: "",
-            heading: String::new(),
-            recorder: None,
-            recorded: 0,
+            text: String::new(),
         }
     }
 
     /// The series that follow belong to this family.
     pub fn family(&mut self, kind: Kind, name: &'static str, help: &str) {
-        self.render();
-        (self.kind, self.name) = (kind, name);
+        self.name = name;
         let kind = match kind {
             Kind::Counter => "counter",
             Kind::Gauge => "gauge",
             Kind::Histogram => "histogram",
         };
-        self.heading.clear();
-        write_help_line(&mut self.heading, name, None, None, help);
-        write_type_line(&mut self.heading, name, None, None, kind);
+        self.text.clear();
+        write_help_line(&mut self.text, name, None, None, help);
+        write_type_line(&mut self.text, name, None, None, kind);
     }
 
     pub async fn sample(&mut self, labels: Labels<'_>, value: u64) -> Result<(), Gone> {
-        let key = self.key(labels);
-        let fresh = || PrometheusBuilder::new().build_recorder();
-        let recorder = self.recorder.get_or_insert_with(fresh);
-        match self.kind {
-            Kind::Counter => recorder.register_counter(&key, &ORIGIN).absolute(value),
-            _ => recorder.register_gauge(&key, &ORIGIN).set(value as f64),
-        }
-        self.recorded += 1;
-        if self.recorded == BATCH {
-            self.render();
+        self.line(None, &self.label_set(labels), None, value);
+        self.writer.pace().await
+    }
+
+    /// Series that differ in one more label, `key`, whose values are our own plain words.
+    pub async fn samples(
+        &mut self,
+        labels: Labels<'_>,
+        key: &'static str,
+        values: impl IntoIterator<Item = (&'static str, u64)>,
+    ) -> Result<(), Gone> {
+        let labels = self.label_set(labels);
+        for (word, value) in values {
+            self.line(None, &labels, Some((key, word)), value);
         }
         self.writer.pace().await
     }
 
-    /// A value that need not be whole, which a recorder's counters cannot hold.
+    /// A value that need not be whole.
     pub fn fraction(&mut self, value: f64) {
-        let (labels, mut text) = (self.label_set(&[]), String::new());
-        write_metric_line::<&str, _>(&mut text, self.name, None, &labels, None, value, None);
-        self.write(&text);
+        self.line(None, &self.label_set(&[]), None, value);
     }
 
-    /// A recorder takes observations only one by one, so counted buckets go to its formatter.
     pub async fn histogram(&mut self, labels: Labels<'_>, spread: &Spread) -> Result<(), Gone> {
-        let (labels, mut text) = (self.label_set(labels), String::new());
-        let mut line = |suffix, bound: Option<String>, value: f64| {
-            let bound = bound.map(|bound| ("le", bound));
-            write_metric_line(
-                &mut text,
-                self.name,
-                Some(suffix),
-                &labels,
-                bound,
-                value,
-                None,
-            );
-        };
+        let labels = self.label_set(labels);
         let seconds = |micros: u64| micros as f64 / 1e6;
         let bounds = BUCKETS.iter().map(|&bound| seconds(bound).to_string());
         let mut count = 0;
         for (bound, bucket) in bounds.chain(["+Inf".into()]).zip(spread.buckets) {
             count += bucket;
-            line("bucket", Some(bound), count as f64);
+            self.line(Some("bucket"), &labels, Some(("le", &bound)), count);
         }
-        line("sum", None, seconds(spread.micros));
-        line("count", None, count as f64);
-        self.write(&text);
+        self.line(Some("sum"), &labels, None, seconds(spread.micros));
+        self.line(Some("count"), &labels, None, count);
         self.writer.pace().await
     }
 
-    pub async fn finish(mut self) -> Result<(), Gone> {
-        self.render();
+    pub async fn finish(self) -> Result<(), Gone> {
         self.writer.finish().await
     }
 
-    fn render(&mut self) {
-        let Some(recorder) = self.recorder.take() else {
-            return;
-        };
-        self.recorded = 0;
-        let text = recorder.handle().render();
-        let lines = text.split_inclusive('\n');
-        let mut series: Vec<_> = lines.filter(|line| line.starts_with(self.name)).collect();
-        series.sort_unstable();
-        series.into_iter().for_each(|line| self.write(line));
-    }
-
-    fn write(&mut self, lines: &str) {
-        self.writer.text(&mem::take(&mut self.heading));
-        self.writer.text(lines);
-    }
-
-    fn key(&self, labels: Labels<'_>) -> Key {
-        // The exporter takes a backslash before a quote or a backslash for an escape already made.
-        let label =
-            |&(key, value): &(&'static str, &str)| Label::new(key, value.replace('\\', r"\\"));
-        Key::from_parts(self.name, labels.iter().map(label).collect::<Vec<_>>())
+    fn line(
+        &mut self,
+        suffix: Option<&'static str>,
+        labels: &LabelSet,
+        last: Option<(&'static str, &str)>,
+        value: impl Display,
+    ) {
+        write_metric_line(&mut self.text, self.name, suffix, labels, last, value, None);
+        self.writer.text(&self.text);
+        self.text.clear();
     }
 
     fn label_set(&self, labels: Labels<'_>) -> LabelSet {
-        LabelSet::from_key_and_global(&self.key(labels), &Default::default())
+        // The exporter takes a backslash before a quote or a backslash for an escape already made.
+        let label =
+            |&(key, value): &(&'static str, &str)| Label::new(key, value.replace('\\', r"\\"));
+        let key = Key::from_parts(self.name, labels.iter().map(label).collect::<Vec<_>>());
+        LabelSet::from_key_and_global(&key, &Default::default())
     }
 }
