@@ -24,13 +24,24 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
 
-/// Sends SYN from a socket that `prepare` has set up, and waits for SYN+ACK.
-pub async fn handshake(
-    probe: &Probe<'_>,
-    prepare: fn(&Socket) -> io::Result<()>,
-) -> Step<TcpStream> {
-    let stream = start(probe, prepare)?;
+/// Sends SYN from a socket that `prepare` has set up.
+pub fn start(probe: &Probe<'_>, prepare: fn(&Socket) -> io::Result<()>) -> Step<Socket> {
+    let address = probe.address()?;
+    let origin = Origin::toward(address.ip(), probe.check.source);
+    let socket = origin.open(Type::STREAM, None)?;
+    prepare(&socket)?;
     probe.waiting_for("SYN+ACK");
+    match socket.connect(&address.into()) {
+        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => {
+            Err(origin.send_error(address, error))
+        }
+        _ => Ok(socket),
+    }
+}
+
+/// Waits for the SYN+ACK.
+pub async fn established(socket: Socket) -> Step<TcpStream> {
+    let stream = TcpStream::from_std(socket.into())?;
     let ready = stream.ready(Interest::WRITABLE | Interest::ERROR).await?;
     // Asking for the error is a system call, which a clean connection can do without.
     if (ready.is_error() || ready.is_write_closed())
@@ -39,19 +50,6 @@ pub async fn handshake(
         return Err(error.into());
     }
     Ok(stream)
-}
-
-fn start(probe: &Probe<'_>, prepare: fn(&Socket) -> io::Result<()>) -> Step<TcpStream> {
-    let address = probe.address()?;
-    let origin = Origin::toward(address.ip(), probe.check.source);
-    let socket = origin.open(Type::STREAM, None)?;
-    prepare(&socket)?;
-    match socket.connect(&address.into()) {
-        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => {
-            Err(origin.send_error(address, error))
-        }
-        _ => Ok(TcpStream::from_std(socket.into())?),
-    }
 }
 
 /// How a probe uses its connection, which decides the socket's options.
@@ -71,7 +69,7 @@ pub async fn connect(probe: &Probe<'_>, talk: Talk) -> Step<TcpStream> {
         (Talk::OneRequest, None) => |socket| socket.set_tcp_quickack(false),
         _ => |socket| socket.set_tcp_nodelay(true),
     };
-    let mut stream = handshake(probe, prepare).await?;
+    let mut stream = established(start(probe, prepare)?).await?;
     if let Some(version) = version {
         let mut header = Vec::new();
         let encoded = match version {

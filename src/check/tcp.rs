@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    task::yield_now,
+};
 
 use super::{
     probe::{Probe, Step, Verdict},
@@ -13,11 +16,17 @@ use crate::config::Exchange;
 
 /// SYN, SYN+ACK, RST: the ACK is held back and the close beats it, so `accept` sees nothing.
 pub async fn half_open(probe: &Probe<'_>) -> Step<()> {
-    let stream = stream::handshake(probe, |socket| {
+    let socket = stream::start(probe, |socket| {
         socket.set_tcp_quickack(false)?;
         socket.set_linger(Some(Duration::ZERO))
-    });
-    drop(stream.await?);
+    })?;
+    // By the end of this burst of probes a near server has answered, and needs no place in epoll.
+    yield_now().await;
+    if socket.peer_addr().is_ok() {
+        drop(socket);
+    } else {
+        stream::established(socket).await?;
+    }
     probe.decide(Verdict::pass("SYN+ACK"));
     Ok(())
 }
