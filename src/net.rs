@@ -1,5 +1,7 @@
 //! Sockets and the system calls on them.
 
+mod batch;
+mod batched;
 pub mod budget;
 pub mod listen;
 pub mod pipe;
@@ -10,6 +12,8 @@ pub mod tcp;
 
 use std::{cell::RefCell, io};
 
+pub use batch::poll_batch;
+pub use batched::Batched;
 pub use stream::Stream;
 pub use sys::{Datagram, Inbox, Return, defer_port, duplicate, send_datagrams, watch};
 

@@ -12,24 +12,36 @@ use tokio::{
 };
 use tokio_rustls::TlsStream;
 
+use super::Batched;
+
 pub enum Stream {
-    Plain(TcpStream),
-    Tls(Box<TlsStream<TcpStream>>),
+    Plain(Batched),
+    Tls(Box<TlsStream<Batched>>),
 }
 
 impl Stream {
-    pub fn tcp(&self) -> &TcpStream {
+    pub fn plain(tcp: TcpStream) -> Self {
+        Self::Plain(Batched::new(tcp))
+    }
+
+    /// The connection under any TLS.
+    pub fn socket(&mut self) -> &mut Batched {
         match self {
-            Self::Plain(tcp) => tcp,
-            Self::Tls(tls) => tls.get_ref().0,
+            Self::Plain(socket) => socket,
+            Self::Tls(tls) => tls.get_mut().0,
         }
     }
 
-    pub fn plain(&self) -> Option<&TcpStream> {
+    /// See [`Batched::tcp`].
+    pub fn tcp(&self) -> &TcpStream {
         match self {
-            Self::Plain(tcp) => Some(tcp),
-            Self::Tls(_) => None,
+            Self::Plain(socket) => socket.tcp(),
+            Self::Tls(tls) => tls.get_ref().0.tcp(),
         }
+    }
+
+    pub fn is_plain(&self) -> bool {
+        matches!(self, Self::Plain(_))
     }
 
     /// Makes the coming close a reset.

@@ -12,6 +12,7 @@ use std::{
 };
 
 use libc::c_int;
+use rustix::net::SendFlags;
 use socket2::{SockAddr, Socket};
 use tokio::io::{Interest, unix::AsyncFd};
 
@@ -65,6 +66,19 @@ pub fn duplicate(fd: RawFd) -> io::Result<OwnedFd> {
     let copy = check(unsafe { libc::fcntl(fd, libc::F_DUPFD_CLOEXEC, 3) })?;
     // SAFETY: the descriptor is new, so nothing else owns it.
     Ok(unsafe { OwnedFd::from_raw_fd(copy) })
+}
+
+/// Sends on a socket that is known only by its number. With `more`, the bytes wait for what follows.
+pub(super) fn send(fd: RawFd, bytes: &[u8], more: bool) -> io::Result<usize> {
+    let flags = SendFlags::NOSIGNAL
+        | if more {
+            SendFlags::MORE
+        } else {
+            SendFlags::empty()
+        };
+    // SAFETY: `Batched` takes its bytes out of the batch before it closes its socket.
+    let socket = unsafe { BorrowedFd::borrow_raw(fd) };
+    Ok(rustix::net::send(socket, bytes, flags)?)
 }
 
 /// Has the runtime watch a socket for `interest` alone. tokio's own types also watch for room to

@@ -33,11 +33,6 @@ pub fn finish_handshake(stream: &TcpStream) {
     let _ = SockRef::from(stream).set_tcp_quickack(true);
 }
 
-/// Holds what is written from now on until the close, so that it all leaves with the FIN.
-pub fn hold_until_close(stream: &TcpStream) {
-    let _ = SockRef::from(stream).set_tcp_cork(true);
-}
-
 /// Makes the coming close a reset.
 pub fn abort(stream: &TcpStream) {
     let _ = SockRef::from(stream).set_linger(Some(Duration::ZERO));

@@ -21,7 +21,7 @@ use crate::{
     config::Protocol,
     meter::Rejection,
     net::{
-        self, Stream,
+        self, Batched, Stream,
         budget::{self, Token},
         proxy_protocol::{self, Ends},
     },
@@ -97,9 +97,9 @@ fn accept(socket: &Socket, address: SocketAddr, gate: &Rc<Gate>) -> io::Result<(
     if within(&config.accept_proxy_protocol, client.ip()) || config.tls.is_some() {
         spawn_local(greet(tcp, caller));
     } else if config.protocol == Protocol::Http {
-        http::serve(Stream::Plain(tcp), caller);
+        http::serve(Stream::plain(tcp), caller);
     } else if config.routes.is_empty() {
-        spawn_local(tcp::serve(Stream::Plain(tcp), caller, None));
+        spawn_local(tcp::serve(Stream::plain(tcp), caller, None));
     } else {
         spawn_local(greet(tcp, caller));
     }
@@ -187,7 +187,7 @@ async fn preamble(
     }
     if let Some(acceptor) = &front.shared.acceptor {
         let tls = tokio_rustls::TlsAcceptor::from(acceptor.config.clone())
-            .accept(tcp)
+            .accept(Batched::new(tcp))
             .await;
         let tls = tls.map_err(|error| {
             tracing::debug!(client = %ends.client, %error, "TLS handshake failed");
@@ -197,7 +197,7 @@ async fn preamble(
         return Ok((Stream::Tls(Box::new(tls.into())), name));
     }
     if front.config().protocol.is_http() || front.config().routes.is_empty() {
-        return Ok((Stream::Plain(tcp), None));
+        return Ok((Stream::plain(tcp), None));
     }
     let decide = |bytes: &[u8]| match sni::peek(bytes) {
         Peek::More => None,
@@ -207,5 +207,5 @@ async fn preamble(
     let name = net::tcp::peek(&tcp, decide)
         .await
         .map_err(|_| Rejection::Tls)?;
-    Ok((Stream::Plain(tcp), name.flatten()))
+    Ok((Stream::plain(tcp), name.flatten()))
 }

@@ -8,7 +8,7 @@ use super::{Lease, accept::Caller, alarm::Alarm, worker};
 use crate::{
     clock,
     net::{
-        self, Stream,
+        self, Batched, Stream,
         budget::{self, Token},
         proxy_protocol::{self, Ends},
     },
@@ -94,6 +94,7 @@ async fn open(
         tcp.write_all(&proxy_protocol::encode(version, ends)?)
             .await?;
     }
+    let tcp = Batched::new(tcp);
     let Some(connector) = &lease.table().settings.tls else {
         return Ok((Stream::Plain(tcp), token));
     };

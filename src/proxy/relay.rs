@@ -81,7 +81,8 @@ impl Relay {
             }
         };
         // Neither side may take a stream that was cut short for a whole one.
-        if ending != Ending::IDLE || self.up.owes() || self.down.owes() {
+        let drained = self.client.socket().is_drained() && server.socket().is_drained();
+        if ending != Ending::IDLE || self.up.owes() || self.down.owes() || !drained {
             self.client.abort();
             server.abort();
         }

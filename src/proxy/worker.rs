@@ -4,6 +4,7 @@ use std::{
     cell::{Cell, RefCell},
     collections::HashMap,
     fmt::Display,
+    future::poll_fn,
     mem,
     net::SocketAddr,
     os::fd::{AsRawFd, RawFd},
@@ -141,6 +142,10 @@ pub async fn work(index: usize, mut orders: mpsc::Receiver<Order>) {
         index,
         ..Worker::default()
     };
+    spawn_local(poll_fn(|cx| {
+        let _vital = Vital;
+        net::poll_batch(cx)
+    }));
     let mut next_sweep = clock::now();
     while !(worker.leaving && worker.draining.is_empty()) {
         match tokio::time::timeout_at(clock::instant(next_sweep), orders.recv()).await {
@@ -319,7 +324,8 @@ impl Worker {
     }
 }
 
-/// Ends the process if its task panics: a listener that takes no one must not look alive.
+/// Ends the process if its task panics: a worker that takes no one, or sends nothing, must not
+/// look alive.
 struct Vital;
 
 impl Drop for Vital {

@@ -9,7 +9,7 @@ use rustls::{
     pki_types::ServerName,
     sign::SingleCertAndKey,
 };
-use tokio::net::TcpStream;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use super::{
@@ -62,12 +62,12 @@ impl Connector {
     }
 
     /// `host` is the name or IP in the server's address. An error's text reads as a reason.
-    pub async fn connect(
+    pub async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
         &self,
-        tcp: TcpStream,
+        tcp: S,
         host: &str,
         alpn: Alpn,
-    ) -> io::Result<TlsStream<TcpStream>> {
+    ) -> io::Result<TlsStream<S>> {
         let name = match &self.server_name {
             Some(name) => name.clone(),
             None => server_name(host).map_err(io::Error::other)?,

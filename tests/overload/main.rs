@@ -1,9 +1,10 @@
-//! Overload and hostile clients. Each test bounds the process's memory, and keeps a well-behaved
+//! Overload and hostile clients. Most tests bound the process's memory, and keep a well-behaved
 //! client going alongside.
 
 #[path = "../support/mod.rs"]
 mod support;
 
+mod backlog;
 mod dribble;
 mod exhaustion;
 mod floods;

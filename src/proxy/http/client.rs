@@ -79,7 +79,7 @@ impl Client {
         Self {
             id: NEXT_ID.replace(NEXT_ID.get() + 1),
             address: super::headers::text(caller.ends.client.ip().to_string()),
-            secure: stream.plain().is_none(),
+            secure: !stream.is_plain(),
             subject,
             stream: RefCell::new(Some(stream)),
             unread: RefCell::default(),
@@ -128,17 +128,24 @@ impl Client {
 
     /// Sends what is in `outbox` and closes. Waits up to `linger` for the client to close too.
     pub async fn close(&self, linger: Duration) {
-        let began = clock::now();
-        let (mut said, mut deadline) = (false, began + LINGER);
+        // The end of an answer that is still in the batch may yet find the client slow.
+        let answering = !self.write_blocked.get()
+            && self
+                .stream()
+                .is_ok_and(|mut stream| !stream.socket().is_drained());
+        let patience = match answering {
+            true => self.gate().front().config().idle(),
+            false => LINGER,
+        };
+        let (mut said, mut deadline) = (None, clock::now() + patience);
         let mut farewell =
             |cx: &mut Context<'_>, deadline: &mut Duration| -> Poll<io::Result<()>> {
-                if !said {
+                if said.is_none() {
                     ready!(self.poll_outbox(cx))?;
-                    if !linger.is_zero() || self.secure {
-                        ready!(Pin::new(&mut *self.stream()?).poll_shutdown(cx))?;
-                    }
-                    said = true;
+                    ready!(Pin::new(&mut *self.stream()?).poll_shutdown(cx))?;
+                    *deadline = clock::now() + LINGER;
                 }
+                let began = *said.get_or_insert_with(clock::now);
                 while !linger.is_zero() && ready!(self.poll_discard(cx))? > 0 {
                     *deadline = (clock::now() + LINGER).min(began + linger);
                 }
@@ -178,7 +185,9 @@ impl Client {
     pub fn poll_flush(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_outbox(cx))?;
         let flushed = Pin::new(&mut *self.stream()?).poll_flush(cx);
-        self.write_blocked.set(flushed.is_pending());
+        if self.write_blocked.replace(flushed.is_pending()) && flushed.is_ready() {
+            self.moved.set(true);
+        }
         flushed
     }
 

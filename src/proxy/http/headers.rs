@@ -36,12 +36,6 @@ fn lists(headers: &HeaderMap, name: HeaderName, wanted: impl Fn(&[u8]) -> bool) 
     headers.get_all(name).iter().flat_map(items).any(wanted)
 }
 
-pub fn asks_to_close(headers: &HeaderMap) -> bool {
-    lists(headers, CONNECTION, |item| {
-        item.eq_ignore_ascii_case(b"close")
-    })
-}
-
 /// What a request asks of its own hop that the next hop must be asked too.
 #[derive(Default)]
 pub struct Wishes {

@@ -82,7 +82,7 @@ impl Link1 {
         self.poll(&mut Context::from_waker(Waker::noop()))
             .is_pending()
             && self.sender.is_ready()
-            && self.signs.broken.get().is_none()
+            && !self.signs.broken.get()
     }
 
     pub fn into_upgraded(self) -> Upgraded {

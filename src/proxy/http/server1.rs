@@ -143,6 +143,14 @@ impl Driver {
                 End::Close
             });
         }
+        // The end of the last answer may have come back from the batch.
+        if !self.client.has_floor.get() {
+            match self.client.poll_flush(cx) {
+                Poll::Ready(Ok(())) => {}
+                Poll::Ready(Err(_)) => return Poll::Ready(End::Abort),
+                Poll::Pending => return self.poll_busy(cx),
+            }
+        }
         loop {
             if self.active.is_none() {
                 if !self.has_input(cx) {

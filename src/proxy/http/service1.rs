@@ -17,12 +17,12 @@ use super::{
     client::Client,
     exchange::{Answer, Exchange},
     flow::Next,
-    headers, interim,
+    interim,
     problem::Problem,
     reply::Reply,
     upload::Inbound,
 };
-use crate::{clock, net, proxy::gate::Phase};
+use crate::{clock, proxy::gate::Phase};
 
 pub struct Service(pub Rc<Client>);
 
@@ -38,7 +38,6 @@ impl hyper::service::Service<Request<Incoming>> for Service {
         client.moved.set(true);
         client.uploading.set(!body.is_end_stream());
         let takes_hints = head.version == Version::HTTP_11;
-        let last = headers::asks_to_close(&head.headers);
         let mut exchange = Exchange::new(&client, head, Inbound::Http1(body));
         Box::pin(async move {
             let inform = |hint| {
@@ -51,17 +50,12 @@ impl hyper::service::Service<Request<Incoming>> for Service {
                 inform: &inform,
             };
             let answer = exchange.answer(task).await;
-            Ok(respond(client, exchange, answer, last))
+            Ok(respond(client, exchange, answer))
         })
     }
 }
 
-fn respond(
-    client: Rc<Client>,
-    exchange: Exchange,
-    answer: Answer,
-    last: bool,
-) -> Response<Outbound> {
+fn respond(client: Rc<Client>, exchange: Exchange, answer: Answer) -> Response<Outbound> {
     let refused = matches!(&answer, Err(problem) if problem.error == Problem::MALFORMED.error);
     let (mut head, reply) = exchange.respond(answer).into_parts();
     let switching = head.status == StatusCode::SWITCHING_PROTOCOLS;
@@ -80,7 +74,6 @@ fn respond(
     let body = Outbound {
         client: (!switching).then_some(client),
         failure: None,
-        last,
     };
     Response::from_parts(head, body)
 }
@@ -91,8 +84,6 @@ pub struct Outbound {
     /// `None` for an upgrade, whose reply outlives this.
     client: Option<Rc<Client>>,
     failure: Option<Error>,
-    /// The connection closes after this answer.
-    last: bool,
 }
 
 impl Outbound {
@@ -138,12 +129,6 @@ impl Drop for Outbound {
     fn drop(&mut self) {
         if let Some(client) = &self.client {
             client.reply.take();
-            if self.last
-                && let Ok(stream) = client.stream()
-            {
-                // hyper has the whole answer and is about to write the end of it.
-                net::tcp::hold_until_close(stream.tcp());
-            }
         }
     }
 }

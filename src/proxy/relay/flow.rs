@@ -2,13 +2,11 @@
 
 use std::{
     io,
-    net::Shutdown,
     pin::Pin,
     task::{Context, Poll, ready},
 };
 
 use bytes::{Buf, Bytes};
-use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::net::{self, Stream, pipe::Pipe};
@@ -35,7 +33,6 @@ pub struct Flow {
     moved: bool,
     /// Small reads to go before it stops splicing.
     streaming: u8,
-    unflushed: bool,
     ended: bool,
     /// The source was TLS and gave no close_notify, so the sink gets none either.
     ended_bare: bool,
@@ -92,21 +89,17 @@ impl Flow {
         let outcome = self.poll_gather(cx, from, &mut buffer);
         let bytes = buffer.filled();
         if !bytes.is_empty() {
-            self.count(bytes.len(), from.plain().and(to.plain()).is_some());
-            if self.ended {
-                net::tcp::hold_until_close(to.tcp());
-            }
+            self.count(bytes.len(), from.is_plain() && to.is_plain());
             let sent = match Pin::new(&mut *to).poll_write(cx, bytes) {
                 Poll::Ready(sent) => sent.map_err(|_| Broken::Sink)?,
                 Poll::Pending => 0,
             };
-            self.unflushed = to.plain().is_none();
             if sent < bytes.len() {
                 self.owe(Bytes::copy_from_slice(&bytes[sent..]));
             }
         }
         match outcome {
-            Poll::Pending if self.owes() || self.unflushed => Poll::Ready(Ok(())),
+            Poll::Pending if self.owes() => Poll::Ready(Ok(())),
             outcome => outcome.map_err(|_| Broken::Source),
         }
     }
@@ -170,10 +163,10 @@ impl Flow {
             match backlog {
                 Backlog::Bytes(bytes) if !bytes.is_empty() => {
                     bytes.advance(ready!(Pin::new(&mut *to).poll_write(cx, bytes))?);
-                    self.unflushed = true;
                     self.moved = true;
                 }
                 Backlog::Pipe(pipe) if !pipe.is_empty() => {
+                    ready!(to.socket().poll_drain(cx))?;
                     ready!(to.tcp().poll_write_ready(cx))?;
                     match pipe.drain(to.tcp()) {
                         Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
@@ -187,23 +180,22 @@ impl Flow {
                 }
             }
         }
-        if self.unflushed {
+        if !self.end_passed {
             ready!(Pin::new(to).poll_flush(cx))?;
-            self.unflushed = false;
         }
         Poll::Ready(Ok(()))
     }
 
-    /// With `closing`, the socket's close will say it, unless TLS has a farewell of its own.
+    /// With `closing`, the socket's close will say it, unless bytes or TLS's farewell come first.
     pub fn poll_pass_end(
         &mut self,
         cx: &mut Context<'_>,
         to: &mut Stream,
         closing: bool,
     ) -> Poll<io::Result<()>> {
-        if !(self.end_passed || closing && to.plain().is_some()) {
+        if !(self.end_passed || closing && to.is_plain() && to.socket().is_drained()) {
             let result = match self.ended_bare {
-                true => SockRef::from(to.tcp()).shutdown(Shutdown::Write),
+                true => ready!(Pin::new(to.socket()).poll_shutdown(cx)),
                 false => ready!(Pin::new(to).poll_shutdown(cx)),
             };
             self.end_passed = true;

@@ -23,8 +23,8 @@ pub struct Signs {
     /// The server has begun to answer, so the request may not be sent again.
     pub heard: Cell<bool>,
     pub hints: RefCell<Vec<Hint>>,
-    /// How a write found the connection closed.
-    pub broken: Cell<Option<ErrorKind>>,
+    /// A write found the connection closed.
+    pub broken: Cell<bool>,
 }
 
 pub struct Tap {
@@ -62,7 +62,7 @@ impl Tap {
         &mut self,
         write: impl FnOnce(Pin<&mut Stream>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
-        if self.signs.broken.get().is_none() {
+        if !self.signs.broken.get() {
             match ready!(write(Pin::new(&mut self.stream))) {
                 Err(error)
                     if matches!(
@@ -70,7 +70,7 @@ impl Tap {
                         ErrorKind::BrokenPipe | ErrorKind::ConnectionReset
                     ) =>
                 {
-                    self.signs.broken.set(Some(error.kind()));
+                    self.signs.broken.set(true);
                 }
                 result => return Poll::Ready(result),
             }
@@ -88,13 +88,8 @@ impl AsyncRead for Tap {
         let before = buffer.filled().len();
         // TLS that ends without close_notify is an error, which cuts a close-delimited body.
         ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
-        match (&buffer.filled()[before..], self.signs.broken.get()) {
-            // The kernel reports a reset once, and the write took that report.
-            ([], Some(reset @ ErrorKind::ConnectionReset)) => {
-                return Poll::Ready(Err(reset.into()));
-            }
-            ([], _) => {}
-            (bytes, _) => self.hear(bytes),
+        if let bytes @ [_, ..] = &buffer.filled()[before..] {
+            self.hear(bytes);
         }
         Poll::Ready(Ok(()))
     }

@@ -1,0 +1,141 @@
+//! Small writes that find the reader's buffers full, after they were taken for sent.
+
+use std::{
+    io::{self, Read, Write},
+    net::{SocketAddr, TcpStream},
+    sync::mpsc::{self, Receiver},
+    thread,
+};
+
+use rustix::process::Signal;
+
+use crate::{support::*, trial::*};
+
+const SIZE: usize = 3000;
+
+/// Answers with a few kilobytes, and says when.
+fn telling_server() -> (TcpServer, Receiver<()>) {
+    let (tell, told) = mpsc::channel();
+    let server = scripted_http(move |conn, _| {
+        let _ = tell.send(());
+        conn.try_send(response_bytes(200, &[], &pattern(SIZE)))
+    });
+    (server, told)
+}
+
+/// Asks and never reads, until a request no longer gets through. Gives the number that did.
+fn ask_until_held<S: Read + Write>(conn: &mut Conn<S>, told: &Receiver<()>) -> usize {
+    for answered in 0..10_000 {
+        conn.send(request_bytes("GET", "/", &[], b""));
+        if told.recv_timeout(ms(300)).is_err() {
+            return answered;
+        }
+        // The answer goes out before the next request comes.
+        thread::sleep(ms(2));
+    }
+    panic!("nothing holds the client back");
+}
+
+#[track_caller]
+fn assert_answers<S: Read + Write>(conn: &mut Conn<S>, count: usize) {
+    for number in 0..count {
+        let answer = conn.read_response();
+        let answer = answer.unwrap_or_else(|error| panic!("answer {number} of {count}: {error}"));
+        assert!(answer.body == pattern(SIZE), "answer {number} of {count}");
+    }
+}
+
+fn over_tls(front: SocketAddr) -> TlsStream {
+    let tcp = connect_narrow(front);
+    trusting_client().handshake(tcp, "localhost").unwrap()
+}
+
+#[test]
+fn every_answer_arrives_once_the_client_reads() {
+    fn check<S: Read + Write>(protocol: &str, open: impl Fn(SocketAddr) -> S) {
+        let (server, told) = telling_server();
+        let (_lb, front) = Setup::new(protocol).server(&server).start();
+        let mut conn = Conn::new(open(front));
+        let answered = ask_until_held(&mut conn, &told);
+        assert_answers(&mut conn, answered + 1);
+        assert_eq!(conn.get("/").status, 200);
+    }
+    check("http", connect_narrow);
+    check("https", over_tls);
+}
+
+#[test]
+fn a_last_answer_waits_for_a_slow_client() {
+    let (server, told) = telling_server();
+    let (_lb, front) = Setup::new("http").server(&server).start();
+    let full = ask_until_held(&mut Conn::new(connect_narrow(front)), &told);
+    // One of these ends with the answer that does not fit.
+    let ask = |count: usize| {
+        let mut conn = Conn::new(connect_narrow(front));
+        for _ in 1..count {
+            conn.send(request_bytes("GET", "/", &[], b""));
+            thread::sleep(ms(2));
+        }
+        conn.send(request_bytes("GET", "/", &[("Connection", "close")], b""));
+        (conn, count)
+    };
+    let conns: Vec<_> = (full.max(3) - 2..full + 3).map(ask).collect();
+    // Longer than a closing connection lingers.
+    thread::sleep(ms(2500));
+    for (mut conn, count) in conns {
+        assert_answers(&mut conn, count);
+        assert_eq!(conn.stream().read(&mut [0]).unwrap(), 0);
+    }
+}
+
+#[test]
+fn a_stop_waits_for_the_end_of_an_answer() {
+    let (server, told) = telling_server();
+    let (lb, front) = Setup::new("http").server(&server).start();
+    let mut conn = Conn::new(connect_narrow(front));
+    let answered = ask_until_held(&mut conn, &told);
+    lb.signal(Signal::TERM);
+    thread::sleep(ms(2500));
+    assert_answers(&mut conn, answered);
+    drop(conn);
+    assert_eq!(lb.wait_for_exit(), Some(0));
+}
+
+#[test]
+fn a_client_that_never_takes_the_end_is_reset() {
+    let (server, told) = telling_server();
+    let setup = Setup::new("http").server(&server);
+    let (lb, front) = setup.start();
+    let mut conn = Conn::new(connect_narrow(front));
+    ask_until_held(&mut conn, &told);
+    lb.reload(&setup.listener("idle_timeout = '300ms'").text());
+    lb.wait_for_metric("evenkeel_listener_connections", &[FRONT], 0.0);
+    let error = io::copy(conn.stream(), &mut io::sink()).unwrap_err();
+    assert_eq!(error.kind(), io::ErrorKind::ConnectionReset);
+}
+
+#[test]
+fn small_messages_keep_their_order_and_their_end() {
+    fn check<S: Read>(protocol: &str, open: impl Fn(SocketAddr) -> S) {
+        const LENGTH: usize = 2 << 20;
+        let (tell, told) = mpsc::channel();
+        let server = TcpServer::start(move |mut stream: TcpStream| {
+            let bytes = pattern(LENGTH);
+            let (trickled, rest) = bytes.split_at(100 * SIZE);
+            for piece in trickled.chunks(SIZE) {
+                stream.write_all(piece)?;
+                thread::sleep(ms(2));
+            }
+            let _ = tell.send(());
+            stream.write_all(rest)
+        });
+        let (_lb, front) = Setup::new(protocol).server(&server).start();
+        let (mut stream, mut received) = (open(front), Vec::new());
+        // With smaller buffers than usual the server is held back before it can tell.
+        let _ = told.recv_timeout(ms(2000));
+        stream.read_to_end(&mut received).unwrap();
+        assert!(received == pattern(LENGTH), "{} bytes came", received.len());
+    }
+    check("tcp", connect_narrow);
+    check("tls", over_tls);
+}
