@@ -18,7 +18,7 @@ use super::seat::Seat;
 use crate::runtime::Refused;
 
 pub const JSON: &str = "application/json";
-const PIECE: usize = 64 * 1024;
+const PIECE: usize = 16 * 1024;
 
 pub type Answer = Response<Body>;
 
@@ -136,7 +136,8 @@ impl Writer {
 
     pub async fn flush(&mut self) -> Result<(), Gone> {
         self.send(false).await?;
-        // Other clients have their turn between two pieces.
+        // Other clients have their turn between two pieces, and so has a worker on this core.
+        std::thread::yield_now();
         tokio::task::yield_now().await;
         Ok(())
     }
