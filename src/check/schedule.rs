@@ -31,6 +31,8 @@ pub fn wake(check: &Check, due: Duration) -> Duration {
         ..100 => 1,
         100..400 => 2,
         400..2000 => 4,
+        // These are half the work, so their bursts are no longer.
+        _ if check.kind == CheckKind::Syn => 20,
         _ => 10,
     };
     let millis = due.as_nanos().div_ceil(grid * 1_000_000) * grid;
