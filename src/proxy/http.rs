@@ -17,6 +17,7 @@ mod link2;
 mod problem;
 mod record;
 mod reply;
+mod reread;
 mod server1;
 mod server2;
 mod service1;

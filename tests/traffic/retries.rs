@@ -3,6 +3,7 @@
 use std::sync::{
     Arc,
     atomic::{AtomicUsize, Ordering::SeqCst},
+    mpsc,
 };
 
 use crate::{assert_own_answer, support::*};
@@ -166,4 +167,54 @@ fn by_default_no_status_is_retried() {
     let (_lb, front) = in_order().server(&a).server(&b).start();
     assert_eq!(get(front, "/").text(), "a");
     assert_eq!(b.accepted(), 0);
+}
+
+#[test]
+fn every_try_is_sent_the_same_head() {
+    let (tell, told) = mpsc::channel();
+    let listening = |answers: bool| {
+        let tell = tell.clone();
+        TcpServer::start(move |stream| {
+            let mut conn = Conn::new(stream);
+            let request = conn.read_request_head()?;
+            let mut fields = request.headers.clone();
+            fields.sort();
+            tell.send((request.target.clone(), fields)).unwrap();
+            conn.try_send(if answers {
+                response_bytes(204, &[], b"")
+            } else {
+                Vec::new()
+            })
+        })
+    };
+    let servers = [false, false, true].map(listening);
+    let setup = servers
+        .iter()
+        .fold(in_order(), |setup, next| setup.server(next));
+    let (_lb, front) = setup.listener("max_header_size = '200KiB'").start();
+    // With ours, these are more fields and more bytes than a parser takes by default.
+    let names: Vec<_> = (0..90).map(|nth| format!("x-fILLer-{nth}")).collect();
+    let long = "v".repeat(1500);
+    let mut fields: Vec<_> = names.iter().map(|name| (&**name, &*long)).collect();
+    fields.extend([
+        ("eTAG", "1"),
+        ("Etag", "2"),
+        ("Empty", ""),
+        ("Wide", "é\té"),
+    ]);
+    fields.extend([("TE", "trailers"), ("Connection", "TE")]);
+    let assert_alike = || {
+        let tries = [(); 3].map(|()| told.recv_timeout(PATIENCE).unwrap());
+        assert!(tries[0] == tries[1] && tries[0] == tries[2]);
+        assert_eq!(tries[2].0, "/a/../b%2f?c=d");
+    };
+    assert_eq!(
+        request(front, "GET", "/a/../b%2f?c=d", &fields, b"").status,
+        204
+    );
+    assert_alike();
+    let client = H2Client::connect(front);
+    let answer = client.try_request("DELETE", "/a/../b%2f?c=d", &[("te", "trailers")], b"");
+    assert_eq!(answer.unwrap().status, 204);
+    assert_alike();
 }

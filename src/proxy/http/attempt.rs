@@ -59,8 +59,9 @@ pub struct Attempt<'a> {
     pub record: &'a mut Record,
     pub lease: &'a mut Lease,
     pub task: Task<'a>,
-    /// Left in place if the request may be sent again.
+    /// If the request may be sent again, this is left in place, or `written` stands for it.
     pub head: &'a mut Option<Parts>,
+    pub written: &'a mut Option<Vec<u8>>,
     pub wishes: &'a Wishes,
     pub idempotent: bool,
     /// Whether a shelved connection will do.

@@ -12,6 +12,7 @@ use super::{
     problem::Problem,
     record::Record,
     reply::Download,
+    reread::reread,
     sticky::Cookie,
 };
 use crate::{
@@ -71,7 +72,7 @@ pub async fn forward(
         Refusal::NoServer => Problem::NO_SERVER,
         Refusal::Full => Problem::FULL,
     })?;
-    let (mut tried, mut reuse) = (Vec::new(), true);
+    let (mut tried, mut reuse, mut written) = (Vec::new(), true, None);
     loop {
         record.account.tries = tried.len() as u32 + 1;
         if let Some(details) = &mut record.details {
@@ -83,6 +84,7 @@ pub async fn forward(
             lease: &mut lease,
             task,
             head,
+            written: &mut written,
             wishes,
             idempotent,
             reuse,
@@ -90,8 +92,9 @@ pub async fn forward(
         }
         .run()
         .await;
-        let may_resend =
-            |sent: bool| (idempotent || !sent) && head.is_some() && record.upload.can_repeat();
+        let mut may_resend = |sent: bool| {
+            (idempotent || !sent) && record.upload.can_repeat() && restore(head, written.take())
+        };
         let (outcome, may_retry) = match result {
             Ok(response) => {
                 let unwanted = lease
@@ -121,6 +124,15 @@ pub async fn forward(
         };
         (lease, reuse) = (next, true);
     }
+}
+
+/// Readies a head for another try, and says whether there is one.
+fn restore(head: &mut Option<Parts>, written: Option<Vec<u8>>) -> bool {
+    *head = head.take().or_else(|| reread(&written?));
+    // Each try adds these anew.
+    head.as_mut()
+        .map(|head| headers::strip_hop_by_hop(&mut head.headers))
+        .is_some()
 }
 
 /// Makes `lease`'s answer the request's.

@@ -77,12 +77,12 @@ impl Link1 {
         Poll::Ready(())
     }
 
-    /// Whether it is between requests and the server has not closed it.
+    /// Whether it is between requests, with all of the last one sent, and the server has not closed it.
     pub fn is_open(&mut self) -> bool {
         self.poll(&mut Context::from_waker(Waker::noop()))
             .is_pending()
             && self.sender.is_ready()
-            && !self.signs.broken.get()
+            && !self.signs.blocked.get()
     }
 
     pub fn into_upgraded(self) -> Upgraded {

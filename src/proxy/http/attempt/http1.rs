@@ -41,9 +41,10 @@ impl Attempt<'_> {
 
         link.signs.heard.set(false);
         let inform = self.task.inform;
-        let mut response = pin!(unconstrained(
-            link.sender.try_send_request(self.request_for_http1()?)
-        ));
+        let bare = self.record.upload.is_end_stream();
+        link.signs.wants_copy.set(self.idempotent && bare);
+        let request = self.request_for_http1(self.idempotent && !bare)?;
+        let mut response = pin!(unconstrained(link.sender.try_send_request(request)));
         let answer = self
             .wait(|cx| {
                 let closed = link.poll(cx).is_ready();
@@ -58,6 +59,7 @@ impl Attempt<'_> {
                 }
             })
             .await;
+        *self.written = link.signs.copy.take();
         match answer {
             Ok(Ok(mut response)) if self.is_sound(&response) => {
                 settle_length(&mut response)?;
@@ -83,8 +85,8 @@ impl Attempt<'_> {
         }
     }
 
-    fn request_for_http1(&mut self) -> Result<Request<Upload>, Failure> {
-        let head = if self.idempotent {
+    fn request_for_http1(&mut self, keep_head: bool) -> Result<Request<Upload>, Failure> {
+        let head = if keep_head {
             self.head.clone()
         } else {
             self.head.take()

@@ -23,8 +23,11 @@ pub struct Signs {
     /// The server has begun to answer, so the request may not be sent again.
     pub heard: Cell<bool>,
     pub hints: RefCell<Vec<Hint>>,
-    /// A write found the connection closed.
-    pub broken: Cell<bool>,
+    /// hyper holds bytes that the server has not taken, or never will.
+    pub blocked: Cell<bool>,
+    /// The next write, which is a whole head, goes to `copy` too.
+    pub wants_copy: Cell<bool>,
+    pub copy: Cell<Option<Vec<u8>>>,
 }
 
 pub struct Tap {
@@ -32,6 +35,8 @@ pub struct Tap {
     signs: Rc<Signs>,
     /// Until an answer's final head.
     ear: Option<Ear>,
+    /// A write found the connection closed.
+    broken: bool,
 }
 
 impl Tap {
@@ -40,6 +45,7 @@ impl Tap {
             stream,
             signs,
             ear: None,
+            broken: false,
         }
     }
 
@@ -62,7 +68,8 @@ impl Tap {
         &mut self,
         write: impl FnOnce(Pin<&mut Stream>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
-        if !self.signs.broken.get() {
+        self.signs.blocked.set(true);
+        if !self.broken {
             match ready!(write(Pin::new(&mut self.stream))) {
                 Err(error)
                     if matches!(
@@ -70,9 +77,12 @@ impl Tap {
                         ErrorKind::BrokenPipe | ErrorKind::ConnectionReset
                     ) =>
                 {
-                    self.signs.broken.set(true);
+                    self.broken = true;
                 }
-                result => return Poll::Ready(result),
+                result => {
+                    self.signs.blocked.set(false);
+                    return Poll::Ready(result);
+                }
             }
         }
         Poll::Pending
@@ -101,6 +111,9 @@ impl AsyncWrite for Tap {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        if self.signs.wants_copy.take() {
+            self.signs.copy.set(Some(bytes.to_vec()));
+        }
         self.poll_out(|stream| stream.poll_write(cx, bytes))
     }
 
