@@ -2,7 +2,6 @@
 
 use std::{io, time::Duration};
 
-use proxy_header::{ProxiedAddress, ProxyHeader};
 use socket2::{Socket, Type};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest},
@@ -15,7 +14,10 @@ use super::{
     reply::MAX_READ,
     socket::Origin,
 };
-use crate::config::ProxyVersion;
+use crate::{
+    config::ProxyVersion,
+    net::proxy_protocol::{self, Ends},
+};
 
 /// How long a server gets to close its side once the verdict is given.
 const GOODBYE: Duration = Duration::from_millis(500);
@@ -71,16 +73,14 @@ pub async fn connect(probe: &Probe<'_>, talk: Talk) -> Step<TcpStream> {
     };
     let mut stream = established(start(probe, prepare)?).await?;
     if let Some(version) = version {
-        let mut header = Vec::new();
-        let encoded = match version {
-            // Version 1 has no word for "my own connection", and not every server takes UNKNOWN.
+        // Version 1 has no word for "my own connection", and not every server takes UNKNOWN.
+        let header = match version {
             ProxyVersion::V1 => {
-                let ends = ProxiedAddress::stream(stream.local_addr()?, probe.address()?);
-                ProxyHeader::with_address(ends).encode_v1(&mut header)
+                let (client, called) = (stream.local_addr()?, probe.address()?);
+                proxy_protocol::encode(version, Ends { client, called })?
             }
-            ProxyVersion::V2 => ProxyHeader::with_local().encode_v2(&mut header),
+            ProxyVersion::V2 => proxy_protocol::encode_local()?,
         };
-        encoded.map_err(|error| io::Error::other(error.to_string()))?;
         stream.write_all(&header).await?;
     }
     Ok(stream)

@@ -88,3 +88,10 @@ pub fn encode(version: ProxyVersion, ends: Ends) -> io::Result<Vec<u8>> {
     .map_err(io::Error::other)?;
     Ok(bytes)
 }
+
+/// The version 2 header of a connection that is the sender's own.
+pub fn encode_local() -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let encoded = ProxyHeader::with_local().encode_v2(&mut bytes);
+    encoded.map(|()| bytes).map_err(io::Error::other)
+}
