@@ -27,7 +27,7 @@ enum State {
     Clear,
     Posted(Place),
     Unsent(Box<Bytes>),
-    /// With the error's number. The kernel reports a reset only once.
+    /// With the error's number. The kernel reports a reset or a timeout only once.
     Failed(i32),
 }
 
@@ -111,7 +111,7 @@ impl AsyncRead for Batched {
         let room = buffer.remaining();
         ready!(Pin::new(&mut self.tcp).poll_read(cx, buffer))?;
         Poll::Ready(match self.state {
-            State::Failed(code @ libc::ECONNRESET) if buffer.remaining() == room => {
+            State::Failed(code) if code != libc::EPIPE && buffer.remaining() == room => {
                 Err(io::Error::from_raw_os_error(code))
             }
             _ => Ok(()),

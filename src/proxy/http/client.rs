@@ -128,14 +128,10 @@ impl Client {
 
     /// Sends what is in `outbox` and closes. Waits up to `linger` for the client to close too.
     pub async fn close(&self, linger: Duration) {
-        // The end of an answer that is still in the batch may yet find the client slow.
-        let answering = !self.write_blocked.get()
-            && self
-                .stream()
-                .is_ok_and(|mut stream| !stream.socket().is_drained());
-        let patience = match answering {
-            true => self.gate().front().config().idle(),
-            false => LINGER,
+        // The last bytes may be the first to find the client slow, and giving up on them is a reset.
+        let patience = match self.write_blocked.get() {
+            true => LINGER,
+            false => self.gate().front().config().idle().max(LINGER),
         };
         let (mut said, mut deadline) = (None, clock::now() + patience);
         let mut farewell =
