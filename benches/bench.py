@@ -1,5 +1,6 @@
 """What a row is given: the options, a network and a folder of its own, and its processes."""
 
+import contextlib
 import itertools
 import random
 import shutil
@@ -43,11 +44,16 @@ class Bench:
         samples = {name: [] for name in names or self.programs}
         for number in range(self.rounds):
             for name in self.shuffled(samples):
-                try:
+                with self.blaming(name, number):
                     samples[name].append(measure(name))
-                except (Failure, OSError) as error:
-                    raise Failure(f"{name}, round {number + 1}: {error}") from error
         return samples
+
+    @contextlib.contextmanager
+    def blaming(self, name, number):
+        try:
+            yield
+        except (Failure, OSError) as error:
+            raise Failure(f"{name}, round {number + 1}: {error}") from error
 
 
 def column(samples, pick):

@@ -71,7 +71,7 @@ class Dnsperf:
         queries.write_text("".join(f"host{number}.example.test A\n" for number in range(1000)))
         host, port = proxy.address
         self.process = bench.spawn("dnsperf", [
-            "dnsperf", "-s", host, "-p", port, "-d", queries, "-c", 16, "-q", self.in_flight, "-t", 1, "-l", seconds,
+            "dnsperf", "-s", host, "-p", port, "-d", queries, "-c", 16, "-q", self.in_flight, "-t", 5, "-l", seconds,
         ])
 
     def finish(self):

@@ -65,19 +65,24 @@ def under_load(bench, proxy, generator, count, seconds):
     load.process.require_running()
     sample = window(proxy, count, seconds)
     load.process.require_running()
-    done = load.finish()
-    received = count() - first
-    require(abs(received - done) <= load.in_flight, f"the client counted {done}, the servers {received}")
+    require_same_count(load, load.finish(), count() - first)
     return sample
 
 
 def requests(bench, proxy, generator, origin, seconds=None):
     accepted = origin.accepted()
     sample = under_load(bench, proxy, generator, origin.requests, seconds or bench.seconds)
-    opened = origin.accepted() - accepted
-    kept_alive = not proxy.job.http or opened <= 4 * generator.in_flight + sample.work / 20
-    require(kept_alive, f"server connections were not kept alive: {opened} for {sample.work} requests")
+    require_kept_alive(proxy, generator, origin.accepted() - accepted, sample.work)
     return sample
+
+
+def require_same_count(load, done, received):
+    require(abs(received - done) <= load.in_flight, f"the client counted {done}, the servers {received}")
+
+
+def require_kept_alive(proxy, load, opened, work):
+    kept_alive = not proxy.job.http or opened <= 4 * load.in_flight + work / 20
+    require(kept_alive, f"server connections were not kept alive: {opened} for {work} requests")
 
 
 class Sink:

@@ -1,5 +1,6 @@
 """Child processes: where they run, what they cost, and that they end."""
 
+import contextlib
 import ctypes
 import os
 import signal
@@ -39,7 +40,7 @@ class Process:
             os.sched_setaffinity(0, cores)
             libc.prctl(PR_SET_PDEATHSIG, int(signal.SIGKILL))
 
-        self.name, self.log = name, log
+        self.name, self.log, self.thread_times = name, log, {}
         with open(log, "wb") as output:
             self.child = subprocess.Popen(
                 [str(word) for word in command],
@@ -57,7 +58,7 @@ class Process:
         if self.child.poll() is not None:
             raise Failure(f"{self.name} ended early ({self.child.returncode}):\n{self.output()[-2000:]}")
 
-    def wait_until(self, condition, what, seconds=30):
+    def wait_until(self, condition, what, seconds=30, pause=0.005):
         """Polls `condition`, for which a network error means "not yet"."""
         deadline, reason = time.monotonic() + seconds, ""
         while time.monotonic() < deadline:
@@ -67,7 +68,7 @@ class Process:
                     return
             except OSError as error:
                 reason = f" ({error})"
-            time.sleep(0.005)
+            time.sleep(pause)
         raise Failure(f"{self.name} did not {what} in {seconds} s{reason}:\n{self.output()[-2000:]}")
 
     def finish(self, seconds=30):
@@ -80,19 +81,28 @@ class Process:
         return self.output()
 
     def stop(self):
+        # A clean exit lets an instrumented build write its profile.
+        self.child.terminate()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self.child.wait(2)
         self.child.kill()
         self.child.wait()
 
     def cpu_seconds(self):
         """Time on a core, in user and kernel mode, summed over threads."""
         self.require_running()
-        total = 0
         for task in Path(f"/proc/{self.pid}/task").iterdir():
-            try:
-                total += int((task / "schedstat").read_text().split()[0])
-            except (FileNotFoundError, ProcessLookupError):
-                pass  # The thread has just ended.
-        return total / 1e9
+            # A thread that has ended keeps its last reading.
+            with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+                self.thread_times[task.name] = int((task / "schedstat").read_text().split()[0])
+        return sum(self.thread_times.values()) / 1e9
+
+    def is_asleep(self):
+        """Whether no thread is running or ready to."""
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+            stats = (task.read_text() for task in Path(f"/proc/{self.pid}/task").glob("*/stat"))
+            return all(stat.rpartition(") ")[2][0] != "R" for stat in stats)
+        return False  # A thread has just ended.
 
     def resident_bytes(self):
         return self._field("smaps_rollup", "Rss:") * 1024

@@ -3,6 +3,7 @@
 from statistics import median
 
 import measure
+import turns
 from bench import column
 from figure import Figure
 from job import Job
@@ -16,8 +17,7 @@ UDP_PROGRAMS = ("evenkeel", "nginx", "envoy")
 
 def _rates(bench, protocol, generator):
     origin = Origin(bench)
-    proxies = start_all(bench, Job(protocol, origin.servers()))
-    return bench.paired(lambda name: measure.requests(bench, proxies[name], generator, origin).per_cpu_second())
+    return turns.rates(bench, start_all(bench, Job(protocol, origin.servers())), generator, origin)
 
 
 def http(bench):

@@ -3,6 +3,7 @@
 import time
 
 import measure
+import turns
 from bench import column
 from figure import Figure
 from job import Job, Probes
@@ -103,6 +104,6 @@ def workers(bench):
         name: Proxy(bench, "evenkeel", Job("http", origin.servers(), workers=count), BOTH_CORES).ready()
         for name, count in (("one worker", 1), ("two workers", 2))
     }
-    samples = bench.paired(lambda name: measure.requests(bench, proxies[name], Wrk, origin).cpu_microseconds(), proxies)
+    samples = column(turns.rates(bench, proxies, Wrk, origin), lambda rate: 1e6 / rate)
     pair = {"subject": "two workers", "against": ("one worker",)}
     return [Figure("CPU per request, two workers", "µs", samples, at_most=1.1, **pair)]
