@@ -64,25 +64,35 @@ fn every_answer_arrives_once_the_client_reads() {
     check("https", over_tls);
 }
 
-#[test]
-fn a_last_answer_waits_for_a_slow_client() {
-    let (server, told) = telling_server();
-    let (_lb, front) = Setup::new("http").server(&server).start();
-    let full = ask_until_held(&mut Conn::new(connect_narrow(front)), &told);
-    // One of these ends with the answer that does not fit.
+/// Clients that have asked for so many answers, and say no more. The last answer of one of them is
+/// the first that does not fit.
+fn nearly_full(front: SocketAddr, told: &Receiver<()>, last: &str) -> Vec<(Conn, usize)> {
+    let full = ask_until_held(&mut Conn::new(connect_narrow(front)), told);
     let ask = |count: usize| {
         let mut conn = Conn::new(connect_narrow(front));
         for _ in 1..count {
             conn.send(request_bytes("GET", "/", &[], b""));
             thread::sleep(ms(2));
         }
-        conn.send(request_bytes("GET", "/", &[("Connection", "close")], b""));
+        conn.send(request_bytes("GET", "/", &[("Connection", last)], b""));
         (conn, count)
     };
-    let conns: Vec<_> = (full.max(3) - 2..full + 3).map(ask).collect();
+    (full.max(3) - 2..full + 3).map(ask).collect()
+}
+
+#[test]
+fn a_last_answer_waits_for_a_slow_client() {
+    let (server, told) = telling_server();
+    let (_lb, front) = Setup::new("http").server(&server).start();
+    let kept = nearly_full(front, &told, "keep-alive");
+    told.try_iter().for_each(drop);
+    let closed = nearly_full(front, &told, "close");
     // Longer than a closing connection lingers.
     thread::sleep(ms(2500));
-    for (mut conn, count) in conns {
+    for (mut conn, count) in kept {
+        assert_answers(&mut conn, count);
+    }
+    for (mut conn, count) in closed {
         assert_answers(&mut conn, count);
         assert_eq!(conn.stream().read(&mut [0]).unwrap(), 0);
     }
@@ -138,4 +148,42 @@ fn small_messages_keep_their_order_and_their_end() {
     }
     check("tcp", connect_narrow);
     check("tls", over_tls);
+}
+
+/// The bytes that the kernel holds for `client` on our side of its connection.
+fn held_for(client: &TcpStream) -> usize {
+    let ends = [client.peer_addr(), client.local_addr()];
+    let ports = ends.map(|end| format!(":{:04X}", end.unwrap().port()));
+    wait_for("the connection's row", || {
+        let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
+        let mut rows = table
+            .lines()
+            .map(|line| Vec::from_iter(line.split_whitespace()));
+        let row = rows.find(|row| row[1].ends_with(&ports[0]) && row[2].ends_with(&ports[1]))?;
+        usize::from_str_radix(&row[4][..8], 16).ok()
+    })
+}
+
+#[test]
+fn an_answer_outlives_a_close_notify_that_does_not_fit() {
+    let _room = room_for_a_crowd();
+    let server = scripted_http(|conn, request| {
+        let body = vec![0; request.target[1..].parse().unwrap()];
+        conn.try_send(response_bytes(200, &[], &body))
+    });
+    let (_lb, front) = Setup::new("https").server(&server).start();
+    let ask = |size: usize| {
+        let (mut conn, close) = (Conn::new(over_tls(front)), [("Connection", "close")]);
+        conn.send(request_bytes("GET", &format!("/{size}"), &close, b""));
+        (conn, size)
+    };
+    let (mut gauge, _) = ask(1 << 20);
+    thread::sleep(ms(400));
+    let room = held_for(&gauge.stream().sock);
+    // One of these fills the buffers to within the 24 bytes of the alert.
+    let conns: Vec<_> = (room..room + 6000).step_by(20).map(ask).collect();
+    thread::sleep(ms(2500));
+    for (mut conn, size) in conns {
+        assert_eq!(conn.read_response().unwrap().body.len(), size);
+    }
 }
