@@ -150,6 +150,30 @@ fn small_messages_keep_their_order_and_their_end() {
     check("tls", over_tls);
 }
 
+#[test]
+fn a_message_that_does_not_fit_needs_no_other_to_follow_it() {
+    let server = TcpServer::start(|mut stream: TcpStream| {
+        let mut count = [0];
+        stream.read_exact(&mut count)?;
+        for _ in 0..count[0] {
+            stream.write_all(&[0; SIZE])?;
+            thread::sleep(ms(10));
+        }
+        stream.read_exact(&mut count)
+    });
+    let (_lb, front) = Setup::new("tcp").server(&server).start();
+    let ask = |count: u8| {
+        let mut stream = connect_narrow(front);
+        stream.write_all(&[count]).unwrap();
+        (stream, usize::from(count))
+    };
+    let streams: Vec<_> = (1..100).map(ask).collect();
+    thread::sleep(ms(1500));
+    for (mut stream, count) in streams {
+        stream.read_exact(&mut vec![0; count * SIZE]).unwrap();
+    }
+}
+
 /// The bytes that the kernel holds for `client` on our side of its connection.
 fn held_for(client: &TcpStream) -> usize {
     let ends = [client.peer_addr(), client.local_addr()];
