@@ -1,4 +1,4 @@
-.PHONY: run build test test-system programs lint bench soak deb
+.PHONY: run build test test-system programs lint bench pgo soak deb
 
 # What the system tests run, from Debian.
 PACKAGES = binutils bird2 ca-certificates chromium conntrack curl dnsmasq-base dnsutils \
@@ -12,12 +12,15 @@ THREADS = --test-threads 4
 # Test programs are built as the user and run as root, which they need for their namespaces.
 RUNNER = ["sudo", "-E", "env", "PATH=$(PATH):/usr/sbin"]
 AS_ROOT = $(if $(SUDO),--config 'target."cfg(unix)".runner = $(RUNNER)')
+# Bolder inlining, also of hyper's "cold" code for the case of header names: about 3% of a request.
+INLINING = -inline-threshold=1200 -inlinehint-threshold=2000 -inlinecold-threshold=200 \
+	-inline-cold-callsite-threshold=200
 
 run:
 	cargo run --locked -- demo
 
 build:
-	cargo build --locked --release
+	cargo rustc --locked --release --bin evenkeel -- $(addprefix -Cllvm-args=,$(INLINING))
 
 test:
 	cargo test --locked --no-fail-fast -- $(THREADS)
@@ -37,6 +40,9 @@ lint:
 
 bench: build
 	python3 benches/run.py
+
+pgo:
+	python3 benches/pgo.py
 
 soak: programs
 	SOAK_SECONDS=$${SOAK_SECONDS:-600} cargo test --locked --test soak $(AS_ROOT) -- --ignored --nocapture

@@ -86,7 +86,7 @@ def main():
     require(rows, "none of these programs takes part in these rows")
     require(len(BOTH_CORES) == 2, "the benchmark needs two cores")
     built = "evenkeel" not in options.programs or options.binary.exists()
-    require(built, f"{options.binary} is missing: run `cargo build --release`")
+    require(built, f"{options.binary} is missing: run `make build`")
     tools.prepare(options.programs)
     setting = tools.describe(options.programs, options.binary)
 

@@ -161,7 +161,9 @@ fn a_message_that_does_not_fit_needs_no_other_to_follow_it() {
         }
         stream.read_exact(&mut count)
     });
-    let (_lb, front) = Setup::new("tcp").server(&server).start();
+    // The timer that is left from connecting would wake them too.
+    let setup = Setup::new("tcp").pool("connect_timeout = '1m'");
+    let (_lb, front) = setup.server(&server).start();
     let ask = |count: u8| {
         let mut stream = connect_narrow(front);
         stream.write_all(&[count]).unwrap();
