@@ -7,7 +7,7 @@ import signal
 
 from job import SLOW_MS
 from origin import BODY
-from process import require
+from process import libc, require
 from tools import BIN, SOURCE
 
 WARM_UP = 0.1
@@ -25,7 +25,8 @@ class Wrk:
 
     def finish(self):
         # Its duration is in whole seconds, so it is given too long and interrupted.
-        self.process.child.send_signal(signal.SIGINT)
+        # Only its main thread wakes from that, and just after a pause another may take the signal.
+        libc.tgkill(self.process.pid, self.process.pid, int(signal.SIGINT))
         report = json.loads(self.process.finish().splitlines()[-1])
         require(not any(report["errors"].values()), f"wrk saw errors: {report['errors']}")
         require(report["bytes"] > report["answers"] * len(BODY), f"answers were too short: {report}")
