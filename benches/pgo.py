@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from process import Failure, require, run
+from process import require, run, run_script
 from tools import ROOT, SOURCE
 
 WORK = ROOT / "target/pgo"
@@ -53,9 +53,4 @@ def main():
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except Failure as failure:
-        sys.exit(f"error: {failure}")
-    except KeyboardInterrupt:
-        sys.exit(130)
+    run_script(main)

@@ -17,7 +17,7 @@ import table
 import tools
 from bench import Bench
 from figure import NAMES
-from process import BOTH_CORES, LOAD_CORE, Failure, require
+from process import BOTH_CORES, LOAD_CORE, Failure, require, run_script
 from rows import ROWS
 
 
@@ -103,9 +103,4 @@ def main():
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except Failure as failure:
-        sys.exit(f"error: {failure}")
-    except KeyboardInterrupt:
-        sys.exit(130)
+    run_script(main)
