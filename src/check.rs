@@ -2,42 +2,45 @@
 
 mod grpc;
 mod http;
+mod icmp_socket;
+mod limits;
 mod ping;
 mod preflight;
 mod probe;
 mod reply;
+mod run;
 mod schedule;
 mod scheduler;
 mod socket;
 mod stream;
 mod syn;
+mod syn_socket;
 mod tcp;
 mod tls;
 mod udp;
+mod verdict;
 
 use std::{cell::Cell, io, rc::Rc, sync::Arc, thread, time::Duration};
 
-use rustix::process::{Resource, getrlimit};
 use tokio::{
     runtime::{Builder, LocalOptions},
     sync::{Semaphore, watch},
     task::{LocalSet, spawn_local},
 };
 
-pub use self::preflight::preflight;
-use self::probe::{Probe, Prober, Verdict};
 #[cfg(fuzzing)]
-pub use self::syn::Answer as SynAnswer;
+pub use self::syn_socket::Answer as SynAnswer;
+use self::{
+    limits::BURST,
+    probe::{Probe, Prober},
+    run::run_probe,
+    verdict::Verdict,
+};
+pub use self::{limits::max_sockets, preflight::preflight};
 use crate::{
     clock,
     pool::{Pool, Server, Settings},
 };
-
-/// The most descriptors that probes hold at once.
-pub fn max_sockets() -> usize {
-    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    (limit / 4).clamp(1, 16_384) as usize
-}
 
 /// The thread that probes every server. Dropping this stops it.
 pub struct Checker {
@@ -96,7 +99,7 @@ pub async fn probe_once(targets: Vec<(Arc<Settings>, Arc<Server>)>) -> Vec<Outco
                 let _slot = slot;
                 outcome(&prober, &settings, &server).await
             }));
-            if tasks.len() % scheduler::BURST == 0 {
+            if tasks.len() % BURST == 0 {
                 tokio::task::yield_now().await;
             }
         }
@@ -119,7 +122,7 @@ async fn outcome(prober: &Prober, settings: &Settings, server: &Server) -> Outco
         let started = clock::now();
         let report = |verdict| result.set((verdict, clock::now() - started));
         let probe = Probe::new(prober, settings, check, server, &report);
-        probe.run(started.saturating_add(check.timeout)).await;
+        run_probe(&probe, started.saturating_add(check.timeout)).await;
     }
     let (verdict, took) = result.into_inner();
     let (passed, reason) = match verdict {

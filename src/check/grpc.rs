@@ -9,9 +9,10 @@ use http::{
 use prost::Message;
 
 use super::{
-    http::{Head, http2},
-    probe::{Probe, Step, Verdict},
+    http::{http2, request::Head},
+    probe::Probe,
     reply::{MAX_SEARCH, quote},
+    verdict::{Step, Verdict},
 };
 use crate::config::GrpcCheck;
 

@@ -1,64 +1,20 @@
 //! The `ping` check, and the ping of the `udp` check.
 
 use std::{
-    cell::{Cell, RefCell},
-    collections::HashMap,
-    io,
     net::{IpAddr, SocketAddr},
     time::Duration,
 };
 
-use surge_ping::{Client, Config, ICMP, IcmpPacket, SurgeError};
+use surge_ping::{IcmpPacket, SurgeError};
 
 use super::{
-    probe::{Probe, Step, Verdict},
-    socket::{Origin, grow_buffers},
+    probe::Probe,
+    socket::Origin,
+    verdict::{Step, Verdict},
 };
-use crate::net;
 
 /// The probe's own deadline ends the wait, so the library's must never come first.
 const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
-
-/// The ICMP sockets, opened at first use. `None` stands for one that this process may not open.
-#[derive(Default)]
-pub struct Clients {
-    open: RefCell<HashMap<Origin, Option<Client>>>,
-    sequence: Cell<u16>,
-}
-
-impl Clients {
-    pub fn retain(&self, used: impl Fn(Option<IpAddr>) -> bool) {
-        let mut open = self.open.borrow_mut();
-        open.retain(|origin, client| client.is_some() && used(origin.source));
-    }
-
-    fn get(&self, origin: Origin) -> Step<Option<Client>> {
-        if let Some(client) = self.open.borrow().get(&origin) {
-            return Ok(client.clone());
-        }
-        let family = if origin.ipv6 { ICMP::V6 } else { ICMP::V4 };
-        let mut config = Config::builder().kind(family);
-        if origin.source.is_some() {
-            config = config.bind(origin.any_port());
-        }
-        let client = match Client::new(&config.build()) {
-            Ok(client) => {
-                grow_buffers(net::duplicate(client.get_socket().get_native_sock())?);
-                Some(client)
-            }
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-                // The library tries two kinds of socket and tells only why the first failed.
-                if super::preflight::may_ping() {
-                    return Err(Verdict::Local("cannot open an ICMP socket".into()));
-                }
-                None
-            }
-            Err(error) => return Err(origin.setup_error(error)),
-        };
-        self.open.borrow_mut().insert(origin, client.clone());
-        Ok(client)
-    }
-}
 
 pub async fn probe(probe: &Probe<'_>) -> Step<()> {
     echo(probe).await?;

@@ -1,10 +1,13 @@
 //! Whether this process may run the probes that a configuration asks for.
 
-use std::{io, net::IpAddr};
+use std::net::IpAddr;
 
-use socket2::{Domain, Protocol, Socket, Type};
+use socket2::{Protocol, Type};
 
-use super::{probe::Verdict, socket::Origin};
+use super::{
+    socket::{Origin, may_open, may_ping},
+    verdict::Verdict,
+};
 use crate::config::{CheckKind, Config, Ping};
 
 const GRANT_RAW: &str = "grant CAP_NET_RAW (`setcap cap_net_raw+ep` on the binary, \
@@ -47,15 +50,6 @@ pub fn preflight(config: &Config) -> Result<Vec<String>, String> {
         true => Ok(warnings),
         false => Err(errors.join("\n")),
     }
-}
-
-pub fn may_ping() -> bool {
-    may_open(Type::DGRAM, Protocol::ICMPV4) || may_open(Type::RAW, Protocol::ICMPV4)
-}
-
-fn may_open(kind: Type, protocol: Protocol) -> bool {
-    let socket = Socket::new(Domain::IPV4, kind, Some(protocol));
-    !socket.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
 }
 
 fn source_problem(source: IpAddr) -> Option<String> {

@@ -3,65 +3,24 @@
 use std::{
     borrow::Cow,
     cell::{Cell, OnceCell},
-    io,
     net::{IpAddr, SocketAddr},
-    time::Duration,
 };
 
-use tokio::time::timeout_at;
-
-use super::{grpc, http, ping, syn, tcp, tls, udp};
+use super::{
+    icmp_socket, syn_socket,
+    verdict::{Step, Verdict},
+};
 use crate::{
-    clock,
     config::{Check, CheckKind, format_duration},
-    net,
     pool::{Server, Settings},
     tls::Connector,
 };
 
-#[derive(Clone, Debug, PartialEq)]
-pub enum Verdict {
-    Pass(Cow<'static, str>),
-    Fail(Cow<'static, str>),
-    /// This host ran out of something, which says nothing about the server.
-    Local(Cow<'static, str>),
-}
-
-impl Verdict {
-    pub fn pass(reason: impl Into<Cow<'static, str>>) -> Self {
-        Self::Pass(reason.into())
-    }
-
-    pub fn fail(reason: impl Into<Cow<'static, str>>) -> Self {
-        Self::Fail(reason.into())
-    }
-}
-
-impl From<io::Error> for Verdict {
-    fn from(error: io::Error) -> Self {
-        use io::ErrorKind::*;
-        if net::is_local(&error) {
-            return Self::Local(error.to_string().into());
-        }
-        Self::fail(match error.kind() {
-            ConnectionRefused => "connection refused",
-            ConnectionReset | BrokenPipe => "connection reset",
-            UnexpectedEof => "connection closed early",
-            HostUnreachable => "no route to the host",
-            NetworkUnreachable => "no route to the network",
-            _ => return Self::fail(super::reply::printable(&error.to_string())),
-        })
-    }
-}
-
-/// A step of a probe: an error ends the probe with that verdict.
-pub type Step<T> = Result<T, Verdict>;
-
 /// What a thread's probes share.
 #[derive(Default)]
 pub struct Prober {
-    pub syn: syn::Sockets,
-    pub ping: ping::Clients,
+    pub syn: syn_socket::Sockets,
+    pub ping: icmp_socket::Clients,
     /// For `tls` and `https` checks on a pool that has no TLS settings.
     pub unverified: OnceCell<Result<Connector, String>>,
 }
@@ -114,33 +73,12 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// Reports exactly one verdict by `deadline`. Closing politely may go on after the verdict.
-    pub async fn run(&self, deadline: Duration) {
-        match timeout_at(clock::instant(deadline), self.dispatch()).await {
-            Ok(Ok(())) => {}
-            Ok(Err(verdict)) => self.decide(verdict),
-            Err(_) => self.decide(match self.silence.take() {
-                Some(Silence::Means(verdict)) => verdict,
-                Some(Silence::Missing(what)) => self.missing(&what),
-                None => self.missing("answer"),
-            }),
-        }
-    }
-
-    /// The large futures are boxed, so that the many small probes do not pay for their size.
-    async fn dispatch(&self) -> Step<()> {
-        match &self.check.kind {
-            CheckKind::Syn => syn::probe(self).await,
-            CheckKind::Tcp(exchange) if exchange.send.is_none() && exchange.expect.is_none() => {
-                tcp::half_open(self).await
-            }
-            CheckKind::Tcp(exchange) => Box::pin(tcp::converse(self, exchange)).await,
-            CheckKind::Tls(exchange) => Box::pin(tls::probe(self, exchange)).await,
-            CheckKind::Udp(exchange, ping) => Box::pin(udp::probe(self, exchange, *ping)).await,
-            CheckKind::Ping => Box::pin(ping::probe(self)).await,
-            CheckKind::Http(check) => Box::pin(http::probe(self, check, false)).await,
-            CheckKind::Https(check) => Box::pin(http::probe(self, check, true)).await,
-            CheckKind::Grpc(check) => Box::pin(grpc::probe(self, check)).await,
+    /// The verdict if time runs out now.
+    pub fn timed_out(&self) -> Verdict {
+        match self.silence.take() {
+            Some(Silence::Means(verdict)) => verdict,
+            Some(Silence::Missing(what)) => self.missing(&what),
+            None => self.missing("answer"),
         }
     }
 

@@ -19,9 +19,11 @@ use tokio::{
 use tracing::warn;
 
 use super::{
-    max_sockets,
-    probe::{Probe, Prober, Verdict},
+    limits::{BURST, max_sockets},
+    probe::{Probe, Prober},
+    run::run_probe,
     schedule,
+    verdict::Verdict,
 };
 use crate::{
     clock,
@@ -29,8 +31,6 @@ use crate::{
     pool::{Pool, Server, Settings},
 };
 
-/// Probes started before answers are read again, so that they fit a shared socket's buffer.
-pub const BURST: usize = 64;
 /// Probes in flight on shared sockets, where each costs only memory.
 const MAX_SHARED: usize = 65_536;
 /// A trouble is logged again only after it has been absent this long.
@@ -304,7 +304,7 @@ impl Flight {
         let report = |verdict| self.report(verdict, started);
         let deadline = schedule::deadline(check, self.entry.due.get(), started);
         let probe = Probe::new(prober, settings, check, server, &report);
-        probe.run(deadline).await;
+        run_probe(&probe, deadline).await;
     }
 
     fn report(&self, verdict: Verdict, started: Duration) {

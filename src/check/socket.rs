@@ -9,7 +9,7 @@ use std::{
 use rustix::net::sockopt;
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::probe::{Step, Verdict};
+use super::verdict::{Step, Verdict};
 use crate::net;
 
 /// Holds the packets of some thousand probes, such as those to neighbours that do not answer ARP.
@@ -91,4 +91,13 @@ pub fn grow_buffers(socket: impl AsFd) {
         .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, SHARED_BUFFER));
     let _ = sockopt::set_socket_send_buffer_size_force(&socket, SHARED_BUFFER)
         .or_else(|_| sockopt::set_socket_send_buffer_size(&socket, SHARED_BUFFER));
+}
+
+pub fn may_ping() -> bool {
+    may_open(Type::DGRAM, Protocol::ICMPV4) || may_open(Type::RAW, Protocol::ICMPV4)
+}
+
+pub fn may_open(kind: Type, protocol: Protocol) -> bool {
+    let socket = Socket::new(Domain::IPV4, kind, Some(protocol));
+    !socket.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
 }

@@ -9,11 +9,7 @@ use tokio::{
     time::timeout,
 };
 
-use super::{
-    probe::{Probe, Step},
-    reply::MAX_READ,
-    socket::Origin,
-};
+use super::{probe::Probe, reply::MAX_READ, socket::Origin, verdict::Step};
 use crate::{
     config::ProxyVersion,
     net::proxy_protocol::{self, Ends},

@@ -8,9 +8,10 @@ use tokio::{
 };
 
 use super::{
-    probe::{Probe, Step, Verdict},
+    probe::Probe,
     reply::{Search, quote},
     stream::{self, Stream, Talk},
+    verdict::{Step, Verdict},
 };
 use crate::config::Exchange;
 

@@ -4,10 +4,11 @@ use tokio::net::TcpStream;
 use tokio_rustls::client::TlsStream;
 
 use super::{
-    probe::{Probe, Step, Verdict},
+    probe::Probe,
     reply::printable,
     stream::{self, Talk},
     tcp,
+    verdict::{Step, Verdict},
 };
 use crate::{
     config::{Exchange, PoolTls},

@@ -10,9 +10,10 @@ use tokio::{io::Interest, net::UdpSocket};
 
 use super::{
     ping,
-    probe::{Probe, Step, Verdict},
+    probe::Probe,
     reply::{MAX_SEARCH, Search, quote},
     socket::Origin,
+    verdict::{Step, Verdict},
 };
 use crate::config::{Exchange, Ping};
 

@@ -17,11 +17,12 @@ use hyper::{body::Incoming, client::conn::http1::Builder};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::{Body, MAX_HEAD, judge, malformed};
+use super::response::{Body, MAX_HEAD, judge, malformed};
 use crate::{
     check::{
-        probe::{Probe, Step, Verdict},
+        probe::Probe,
         stream::Stream,
+        verdict::{Step, Verdict},
     },
     config::HttpCheck,
 };

@@ -6,12 +6,13 @@ use bytes::Bytes;
 use h2::RecvStream;
 use http::{Request, Response, Uri, header::HOST};
 
-use super::{Body, MAX_HEAD, malformed};
+use super::response::{Body, MAX_HEAD, malformed};
 use crate::{
     check::{
-        probe::{Probe, Step, Verdict},
+        probe::Probe,
         stream::{self, Stream, Talk},
         tls,
+        verdict::{Step, Verdict},
     },
     tls::Alpn,
 };

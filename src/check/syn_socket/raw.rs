@@ -21,9 +21,9 @@ use tokio::{
 use super::packet::{self, Answer, Syn};
 use crate::{
     check::{
-        probe::{Step, Verdict},
-        scheduler::BURST,
+        limits::BURST,
         socket::{Origin, grow_buffers},
+        verdict::{Step, Verdict},
     },
     clock,
     net::Inbox,
