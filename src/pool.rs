@@ -34,7 +34,7 @@ pub use {
     membership::{Edit, EditError, Terms},
     saved::Saved,
     server::Server,
-    status::{ProbeStatus, ServerStatus, Status},
+    status::*,
     table::Table,
 };
 

@@ -111,6 +111,11 @@ impl Circuit {
         self.word.load(Acquire) & OUT == 0
     }
 
+    /// Whether [`acquire`](Self::acquire) would give a permit.
+    pub fn would_admit(&self, cfg: &Breaker, now: Duration) -> bool {
+        self.is_closed() || self.at(cfg, now, |machine| machine.would_admit(cfg))
+    }
+
     pub fn state(&self, cfg: &Breaker, now: Duration) -> State {
         match self.word.load(Acquire) & (OUT | DISABLED) {
             0 => State::Closed,

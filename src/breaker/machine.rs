@@ -95,21 +95,28 @@ impl Machine {
         }
     }
 
-    pub fn admit(&mut self, cfg: &Breaker, now: Duration) -> Option<Permit> {
-        let trial = match &mut self.phase {
-            Phase::Closed(_) | Phase::Disabled => 0,
-            Phase::Open { .. } | Phase::ForcedOpen => return None,
+    pub fn would_admit(&self, cfg: &Breaker) -> bool {
+        match &self.phase {
+            Phase::Closed(_) | Phase::Disabled => true,
+            Phase::Open { .. } | Phase::ForcedOpen => false,
             Phase::HalfOpen(trials) => {
                 // With none running one more is always due, even if a reload lowered the number.
                 let running = trials.running.len() as u64;
-                if running > 0 && running + trials.judged.calls >= cfg.half_open_calls.into() {
-                    return None;
-                }
-                trials.issued = trials.issued.wrapping_add(1);
-                trials.running.push((trials.issued, now));
-                trials.issued
+                running == 0 || running + trials.judged.calls < cfg.half_open_calls.into()
             }
-        };
+        }
+    }
+
+    pub fn admit(&mut self, cfg: &Breaker, now: Duration) -> Option<Permit> {
+        if !self.would_admit(cfg) {
+            return None;
+        }
+        let mut trial = 0;
+        if let Phase::HalfOpen(trials) = &mut self.phase {
+            trials.issued = trials.issued.wrapping_add(1);
+            trials.running.push((trials.issued, now));
+            trial = trials.issued;
+        }
         let generation = self.generation;
         Some(Permit { generation, trial })
     }

@@ -81,6 +81,7 @@ impl<T> Lease<T> {
 
     /// The server sent a response head.
     pub fn answered(&mut self, status: u16, took: Duration, now: Duration) {
+        self.seat.tally().count_response(status, took);
         let penalised = |usual: Duration| took.max((usual * 2).min(FAILURE_LATENCY));
         self.observe(
             |usual| if status < 500 { took } else { penalised(usual) },

@@ -19,6 +19,17 @@ pub struct Tally {
     pub selected: Counter,
     pub errors: Counter,
     pub active: Counter,
+    /// Responses by class, from 1xx to 5xx.
+    pub(super) responses: [Counter; 5],
+    pub(super) response_micros: Counter,
+}
+
+impl Tally {
+    /// A status above 599 counts as 5xx, as RFC 9110, section 15, advises.
+    pub(super) fn count_response(&self, status: u16, took: Duration) {
+        self.responses[usize::from(status / 100).clamp(1, 5) - 1].add(1);
+        self.response_micros.add(took.as_micros() as u64);
+    }
 }
 
 /// Process-wide figures, apart from what workers only read.

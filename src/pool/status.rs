@@ -1,8 +1,13 @@
 //! A reading of a pool, for operators.
+#![allow(dead_code, reason = "the admin side is about to read the new figures")]
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    array,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
-use super::{Member, Pool, Server};
+use super::{Member, Pool, Server, Table};
 use crate::{
     breaker, config, health,
     meter::{Spread, lock},
@@ -11,6 +16,8 @@ use crate::{
 pub struct Status {
     /// True while it is in effect.
     pub fail_open: bool,
+    /// How many servers could take a new request. It is 0 exactly when the pool refuses everyone.
+    pub usable: usize,
     pub servers: Vec<ServerStatus>,
     /// Servers that are no longer listed, but in use until their successors are proven.
     pub replaced: Vec<Arc<Server>>,
@@ -30,9 +37,37 @@ pub struct ServerStatus {
     pub active: u64,
     pub selected: u64,
     pub errors: u64,
+    /// `None` until its first HTTP response.
+    pub responses: Option<Box<Responses>>,
     pub passes: u64,
     pub failures: u64,
     pub health_changes: u64,
+}
+
+/// A server's HTTP responses.
+#[derive(Debug, PartialEq)]
+pub struct Responses {
+    /// Counts, in the order of [`Self::CLASSES`].
+    pub by_class: [u64; 5],
+    /// The sum of the waits for their headers.
+    pub micros: u64,
+}
+
+impl Responses {
+    pub const CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
+
+    pub fn count(&self) -> u64 {
+        self.by_class.iter().sum()
+    }
+
+    fn of(server: &Server) -> Option<Box<Self>> {
+        server.traffic.get()?;
+        let responses = Self {
+            by_class: array::from_fn(|class| server.total(|tally| &tally.responses[class])),
+            micros: server.total(|tally| &tally.response_micros),
+        };
+        (responses.count() > 0).then(|| Box::new(responses))
+    }
 }
 
 pub struct ProbeStatus {
@@ -48,8 +83,10 @@ impl Pool {
         let mut probe_times = Spread::default();
         self.probe_times.add_to(&mut probe_times);
         let config = &inner.settings.config;
+        let table = self.table.load();
         Status {
-            fail_open: self.table.load().fail_open,
+            fail_open: table.fail_open,
+            usable: usable(&table, now),
             servers: inner
                 .members
                 .iter()
@@ -60,12 +97,45 @@ impl Pool {
         }
     }
 
+    /// The server that an operator would mean by this name.
+    pub fn server_status(&self, name: &str, now: Duration) -> Option<ServerStatus> {
+        let inner = lock(&self.inner);
+        let member = inner.members.iter().find(|m| &*m.server.name == name)?;
+        Some(member.status(&inner.settings.config, now))
+    }
+
     /// A server's last probes, oldest first.
     pub fn probes(&self, server: &Server, now: Duration) -> Vec<ProbeStatus> {
         let mut inner = lock(&self.inner);
         let member = Member::find(&mut inner.members, server);
         member.map_or_else(Vec::new, |member| member.history.read(now))
     }
+}
+
+/// Counts the servers that a pick could take, now or once the better priorities have failed.
+fn usable(table: &Table, now: Duration) -> usize {
+    let config = &table.settings.config;
+    if config.breaker.is_none() && config.max_connections.is_none() {
+        return table.tiers.iter().map(|tier| tier.servers.len()).sum();
+    }
+    let mut usable = 0;
+    for tier in &table.tiers {
+        let mut some_full = false;
+        for server in &tier.servers {
+            let circuit = config.breaker.as_deref().zip(server.circuit.get());
+            let load = config.max_connections.zip(server.traffic.get());
+            if load.is_some_and(|(limit, traffic)| traffic.load.active.load(Relaxed) >= limit) {
+                some_full |= circuit.is_none_or(|(b, it)| it.refuses_until(b, now).is_none());
+            } else if circuit.is_none_or(|(breaker, it)| it.would_admit(breaker, now)) {
+                usable += 1;
+            }
+        }
+        if usable == 0 && some_full {
+            // Load alone never spills to a standby.
+            break;
+        }
+    }
+    usable
 }
 
 impl Member {
@@ -86,6 +156,7 @@ impl Member {
             active: server.total(|tally| &tally.active),
             selected: server.total(|tally| &tally.selected),
             errors: server.total(|tally| &tally.errors),
+            responses: Responses::of(server),
             passes: self.passes,
             failures: self.failures,
             health_changes: self.changes,

@@ -4,6 +4,7 @@ mod changes;
 mod large;
 mod leases;
 mod model;
+mod status;
 mod traffic;
 
 use std::{collections::BTreeSet, net::IpAddr, path::Path};

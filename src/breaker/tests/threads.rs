@@ -6,6 +6,7 @@
 )]
 
 #[path = "../circuit.rs"]
+#[expect(dead_code, reason = "not every reading is raced")]
 mod circuit;
 #[path = "../share.rs"]
 mod share;
