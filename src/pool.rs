@@ -3,6 +3,7 @@
 //! A [`Pool`] lives as long as its name is configured. Probes, operators and DNS change its
 //! members under a lock; workers see only the immutable [`Table`] that each change publishes.
 
+mod edit;
 mod event;
 mod history;
 mod lease;
@@ -10,8 +11,10 @@ mod local;
 mod member;
 mod membership;
 mod probing;
+mod replaced;
 mod saved;
 mod server;
+mod settings;
 mod status;
 mod table;
 
@@ -27,13 +30,15 @@ use arc_swap::ArcSwap;
 use tokio::sync::Notify;
 
 pub use {
+    edit::{Edit, EditError},
     event::{Event, Hub},
     lease::Lease,
     local::{Ask, Local, Refusal, Seat, Shelf},
     member::Spec,
-    membership::{Edit, EditError, Terms},
+    membership::Terms,
     saved::Saved,
     server::Server,
+    settings::Settings,
     status::*,
     table::Table,
 };
@@ -41,20 +46,13 @@ pub use {
 use crate::{
     balance::StickyTable,
     breaker::{self, Share},
-    clock, config,
+    clock,
     meter::{Histogram, lock},
-    tls,
 };
-use member::Member;
+use member::{Member, Standing};
 
 /// Up to this size a pool's table is rebuilt with each change; above it, changes are coalesced.
 const SMALL: usize = 64;
-
-/// A pool's configuration, with its files read.
-pub struct Settings {
-    pub config: Arc<config::Pool>,
-    pub tls: Option<tls::Connector>,
-}
 
 pub struct Pool {
     pub name: Arc<str>,
@@ -73,12 +71,32 @@ pub struct Pool {
 
 struct Inner {
     settings: Arc<Settings>,
+    /// The listed servers in file order, then the others.
     members: Vec<Member>,
-    /// Replaced servers, in use while their successors are all `detecting`.
-    replaced: Vec<Member>,
     awaited: bool,
     drain_timeout: Duration,
     reasons: history::Reasons,
+}
+
+impl Inner {
+    fn push(&mut self, member: Member) {
+        member.server.slot.store(self.members.len() as u32, Relaxed);
+        self.members.push(member);
+    }
+
+    fn listed_count(&self) -> usize {
+        self.members
+            .partition_point(|member| member.standing == Standing::Listed)
+    }
+
+    fn listed(&self) -> &[Member] {
+        &self.members[..self.listed_count()]
+    }
+
+    fn replaced(&self) -> impl Iterator<Item = &Member> {
+        let unlisted = self.members[self.listed_count()..].iter();
+        unlisted.filter(|member| member.standing == Standing::Replaced)
+    }
 }
 
 impl Pool {
@@ -90,7 +108,6 @@ impl Pool {
             inner: Mutex::new(Inner {
                 settings,
                 members: Vec::new(),
-                replaced: Vec::new(),
                 awaited: false,
                 drain_timeout: Duration::ZERO,
                 reasons: history::Reasons::default(),
@@ -108,10 +125,16 @@ impl Pool {
         self.table.load().settings.clone()
     }
 
-    /// The servers to probe.
+    /// The listed servers, then those that are kept although they are no longer listed.
     pub fn servers(&self) -> Vec<Arc<Server>> {
         let inner = lock(&self.inner);
         inner.members.iter().map(|m| m.server.clone()).collect()
+    }
+
+    pub fn probed_servers(&self) -> Vec<Arc<Server>> {
+        let inner = lock(&self.inner);
+        let probed = inner.members.iter().filter(|member| member.probed);
+        probed.map(|member| member.server.clone()).collect()
     }
 
     /// Who gets traffic now.
@@ -172,7 +195,7 @@ impl Pool {
 
     fn circuit_changed(&self, server: &Server, change: &breaker::Change) {
         self.hub.circuit(&self.name, &server.name, change);
-        if self.table.load().omits_open_circuits {
+        if self.table.load().follows_circuits {
             self.publish_soon();
         }
     }

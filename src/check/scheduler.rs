@@ -161,7 +161,7 @@ impl Scheduler {
                 check,
             });
             let mut new = Vec::new();
-            for server in pool.servers() {
+            for server in pool.probed_servers() {
                 let known = old.get(&server.id).and_then(|entry| entry.group());
                 if known.is_some_and(|known| known.check == group.check)
                     && let Some(entry) = old.remove(&server.id)
@@ -341,6 +341,9 @@ impl Drop for Flight {
         lane.free.update(|free| free + 1);
         if !lane.waiting.borrow().is_empty() {
             self.scheduler.alarm.notify_one();
+        }
+        if entry.server.is_removed() {
+            entry.group.take();
         }
         if entry.group.borrow().is_some() {
             let due = schedule::next(check, entry.due.get(), clock::now());

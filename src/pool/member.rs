@@ -23,8 +23,19 @@ pub struct Spec {
     pub priority: u32,
 }
 
+/// Why a server is in its pool.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Standing {
+    Listed,
+    /// No longer listed, but in use until other servers can take over.
+    Replaced,
+}
+
 pub struct Member {
     pub server: Arc<Server>,
+    pub standing: Standing,
+    /// False for a replaced server once the check asks something that was not written for it.
+    pub probed: bool,
     pub given_weight: u32,
     /// An operator's weight, which holds until the given one changes.
     pub set_weight: Option<u32>,
@@ -36,13 +47,15 @@ pub struct Member {
     pub history: History,
     pub passes: u64,
     pub failures: u64,
-    pub changes: u64,
+    pub changes: u32,
 }
 
 impl Member {
     pub fn new(spec: &Spec, check: Option<&Check>, workers: usize, now: Duration) -> Self {
         Self {
             server: Arc::new(Server::new(spec, workers)),
+            standing: Standing::Listed,
+            probed: true,
             given_weight: spec.weight,
             set_weight: None,
             priority: spec.priority,
@@ -80,5 +93,14 @@ impl Member {
 
     pub fn is_eligible(&self) -> bool {
         self.is_wanted() && !self.is_detecting()
+    }
+
+    pub fn is_circuit_closed(&self) -> bool {
+        self.server.circuit.get().is_none_or(|it| it.is_closed())
+    }
+
+    /// Whether nothing in its own state keeps traffic from it.
+    pub fn is_ready(&self) -> bool {
+        self.is_wanted() && self.is_up() && self.is_circuit_closed()
     }
 }

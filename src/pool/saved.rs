@@ -4,7 +4,7 @@ use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Member, Pool, Spec};
+use super::{Member, Pool, Spec, Standing};
 use crate::{
     breaker,
     health::{Health, State},
@@ -53,8 +53,8 @@ impl Pool {
             circuit: member.server.circuit.get().map(|circuit| circuit.save()),
         };
         Saved {
-            servers: inner.members.iter().map(save).collect(),
-            replaced: inner.replaced.iter().map(save).collect(),
+            servers: inner.listed().iter().map(save).collect(),
+            replaced: inner.replaced().map(save).collect(),
             sticky: self.sticky.save(now),
         }
     }
@@ -92,8 +92,15 @@ impl Pool {
             }
             member
         };
-        inner.members = saved.servers.into_iter().map(restore).collect();
-        inner.replaced = saved.replaced.into_iter().map(restore).collect();
+        for (standing, servers) in [
+            (Standing::Listed, saved.servers),
+            (Standing::Replaced, saved.replaced),
+        ] {
+            inner.members.reserve_exact(servers.len());
+            for member in servers.into_iter().map(restore) {
+                inner.push(Member { standing, ..member });
+            }
+        }
         self.sticky.restore(saved.sticky);
     }
 }

@@ -3,6 +3,7 @@
 
 use std::{
     array,
+    collections::HashSet,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
@@ -18,8 +19,9 @@ pub struct Status {
     pub fail_open: bool,
     /// How many servers could take a new request. It is 0 exactly when the pool refuses everyone.
     pub usable: usize,
+    /// The listed servers, then the replaced ones, with each name once.
     pub servers: Vec<ServerStatus>,
-    /// Servers that are no longer listed, but in use until their successors are proven.
+    /// Servers that are no longer listed, but in use until others can take over.
     pub replaced: Vec<Arc<Server>>,
     pub probe_times: Spread,
 }
@@ -84,15 +86,19 @@ impl Pool {
         self.probe_times.add_to(&mut probe_times);
         let config = &inner.settings.config;
         let table = self.table.load();
+        let mut servers = Vec::with_capacity(inner.members.len());
+        servers.extend(inner.listed().iter().map(|m| m.status(config, now)));
+        if inner.replaced().next().is_some() {
+            // Two series of one name would fail a whole scrape.
+            let mut names: HashSet<_> = inner.listed().iter().map(|m| &m.server.name).collect();
+            let replaced = inner.replaced().filter(|m| names.insert(&m.server.name));
+            servers.extend(replaced.map(|m| m.status(config, now)));
+        }
         Status {
             fail_open: table.fail_open,
             usable: usable(&table, now),
-            servers: inner
-                .members
-                .iter()
-                .map(|m| m.status(config, now))
-                .collect(),
-            replaced: inner.replaced.iter().map(|m| m.server.clone()).collect(),
+            servers,
+            replaced: inner.replaced().map(|m| m.server.clone()).collect(),
             probe_times,
         }
     }
@@ -159,7 +165,7 @@ impl Member {
             responses: Responses::of(server),
             passes: self.passes,
             failures: self.failures,
-            health_changes: self.changes,
+            health_changes: self.changes.into(),
         }
     }
 

@@ -30,8 +30,8 @@ pub struct Table {
     pub tiers: Vec<Tier>,
     pub fail_open: bool,
     pub(super) unproven: bool,
-    /// A small pool passes over open circuits as it picks; a large one leaves them out here.
-    pub(super) omits_open_circuits: bool,
+    /// Whether a circuit's change calls for a new table.
+    pub(super) follows_circuits: bool,
     /// When the first circuit that was left out takes calls again.
     pub(super) valid_until: Duration,
 }
@@ -44,19 +44,19 @@ impl Table {
             tiers: Vec::new(),
             fail_open: false,
             unproven: false,
-            omits_open_circuits: false,
+            follows_circuits: false,
             valid_until: Duration::MAX,
         }
     }
 
     pub(super) fn build(inner: &Inner, now: Duration) -> Self {
         let config = &inner.settings.config;
-        let all = || inner.members.iter().chain(&inner.replaced);
+        let all = || inner.members.iter();
         let eligible = || all().filter(|member| member.is_eligible());
 
         let mut table = Self::empty(inner.settings.clone());
-        table.unproven = (inner.awaited || !inner.members.is_empty())
-            && inner.members.iter().all(Member::is_detecting);
+        table.unproven = (inner.awaited || !inner.listed().is_empty())
+            && inner.listed().iter().all(Member::is_detecting);
         table.fail_open =
             config.fail_open && eligible().next().is_some() && !eligible().any(Member::is_up);
         if table.fail_open && table.strategy == Strategy::Failover {
@@ -69,8 +69,9 @@ impl Table {
             }
         }
 
+        // A small pool passes over open circuits as it picks; a large one leaves them out here.
         let breaker = config.breaker.as_ref().filter(|_| all().count() > SMALL);
-        table.omits_open_circuits = breaker.is_some();
+        table.follows_circuits = breaker.is_some() || inner.replaced().next().is_some();
         let mut tiers = BTreeMap::<u32, Vec<&Member>>::new();
         for member in eligible().filter(|member| table.fail_open || member.is_up()) {
             let circuit = breaker.zip(member.server.circuit.get());

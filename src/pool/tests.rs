@@ -4,12 +4,14 @@ mod changes;
 mod large;
 mod leases;
 mod model;
+mod replaced;
 mod status;
 mod traffic;
 
 use std::{collections::BTreeSet, net::IpAddr, path::Path};
 
 use super::*;
+use crate::{balance, config};
 
 /// A dropped lease reads the real clock, which must never seem to be ahead of the virtual one.
 const START: Duration = Duration::from_secs(1_000_000_000);
@@ -55,7 +57,7 @@ fn specs(servers: &str) -> Vec<Spec> {
         Spec {
             name: name.into(),
             ip: [127, 0, 0, 1].into(),
-            port: Some(80),
+            port: Some(balance::key(name.as_bytes()) as u16),
             host: None,
             weight: 10,
             priority: priority.parse().unwrap(),

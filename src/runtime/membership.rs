@@ -237,6 +237,7 @@ impl Runtime {
         self.set_server(&pool, server, None)?;
         self.discovery.watch(&self.config.dns, self.names());
         self.fill(&pool, pool.settings(), Change::Order);
+        pool.remove_replaced(server, clock::now());
         self.publish();
         Ok(Done::Changed)
     }

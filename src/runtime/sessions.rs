@@ -72,8 +72,10 @@ impl Runtime {
             let post = posts.get_mut(&door.as_raw_fd())?;
             let (pool, _) = self.pools.get(listeners[post.frontend].pool.as_ref()?)?;
             let by_name = servers.entry(&pool.name).or_insert_with(|| {
+                // Of two with one name, the listed one wins.
                 pool.servers()
                     .into_iter()
+                    .rev()
                     .map(|server| (server.name.clone(), server))
                     .collect::<HashMap<_, _>>()
             });

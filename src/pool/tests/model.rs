@@ -65,6 +65,7 @@ struct Model {
 
 impl Model {
     fn list(&mut self, specs: &[Spec]) {
+        let was_listed = Vec::from_iter(self.listed.iter().map(|it| it.name));
         self.replaced.append(&mut mem::take(&mut self.listed));
         for spec in specs {
             let name = NAMES.into_iter().find(|&name| name == &*spec.name).unwrap();
@@ -79,13 +80,23 @@ impl Model {
             it.priority = spec.priority;
             self.listed.push(it);
         }
-        self.replaced.retain(Plain::eligible);
+        self.replaced
+            .retain(|it| it.eligible() || !was_listed.contains(&it.name));
     }
 
     fn reached(&mut self, fail_open: bool) -> String {
-        if self.listed.iter().any(Plain::eligible) || !self.listed.iter().any(Plain::wanted) {
-            self.replaced.clear();
-        }
+        let best = |wanted: fn(&&Plain) -> bool| {
+            self.listed
+                .iter()
+                .filter(wanted)
+                .map(|it| it.priority)
+                .min()
+        };
+        let ready = best(|it| it.eligible() && it.passed == Some(true) && !it.forced_open);
+        let detecting = best(|it| !it.period_over || it.passed.is_none());
+        let ready = ready.unwrap_or(u32::MAX);
+        let awaited = detecting.is_some_and(|detecting| detecting <= ready);
+        self.replaced.retain(|it| awaited && it.priority < ready);
         let all = self.listed.iter().chain(&self.replaced);
         let mut left = Vec::from_iter(all.filter(|it| it.eligible()));
         let failing_open = fail_open && left.iter().all(|it| it.passed == Some(false));
@@ -99,7 +110,8 @@ impl Model {
 
 fn take(step: Step, rig: &mut Rig, model: &mut Model) -> Option<()> {
     fn find(model: &mut Model, n: usize) -> Option<&mut Plain> {
-        model.listed.iter_mut().find(|it| it.name == NAMES[n])
+        let mut all = model.listed.iter_mut().chain(&mut model.replaced);
+        all.find(|it| it.name == NAMES[n])
     }
     match step {
         Step::List(all, upgrade) => {

@@ -86,6 +86,7 @@ fn version_1_gives_each_server_its_state() {
     });
     let wanted = [
         "127.0.0.1:24004 detecting - 10/0 new",
+        "127.0.0.1:24001 healthy - 10/0",
         "web.test@127.0.0.2:24001 disabled - 10/0",
         "_web._udp.test@127.0.0.2:24005 disabled - 7/1",
         "_web._udp.test@[::1]:24005 disabled - 7/1",

@@ -1,0 +1,82 @@
+//! Operators' changes to single servers.
+
+use std::time::Duration;
+
+use tracing::info;
+
+use super::{Member, Pool};
+use crate::{breaker::Mode, meter::lock};
+
+/// An operator's change to one server.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Edit {
+    pub weight: Option<u32>,
+    pub drained: Option<bool>,
+    pub circuit: Option<Mode>,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum EditError {
+    NoSuchServer,
+    NoBreaker,
+}
+
+impl Pool {
+    /// Applies an operator's change; traffic follows it by the time this returns. A replaced
+    /// server may have its successor's name, and then both change.
+    pub fn edit(&self, server: &str, edit: Edit, now: Duration) -> Result<(), EditError> {
+        let inner = &mut *lock(&self.inner);
+        let named = |member: &&mut Member| &*member.server.name == server;
+        let members = Vec::from_iter(inner.members.iter_mut().filter(named));
+        if members.is_empty() {
+            return Err(EditError::NoSuchServer);
+        }
+        if edit.circuit.is_some() && inner.settings.config.breaker.is_none() {
+            return Err(EditError::NoBreaker);
+        }
+        let mut changed = false;
+        for member in members {
+            changed |= self.apply_edit(member, edit);
+        }
+        // A script that repeats itself must not rebuild a large table each time.
+        if changed {
+            self.publish(inner, now);
+        }
+        Ok(())
+    }
+
+    /// An operator has listed the server anew, which overrules their earlier weight.
+    pub fn forget_set_weight(&self, server: &str, now: Duration) {
+        let inner = &mut *lock(&self.inner);
+        let member = inner.members.iter_mut().find(|m| &*m.server.name == server);
+        if member.and_then(|member| member.set_weight.take()).is_some() {
+            self.publish(inner, now);
+        }
+    }
+
+    /// Says whether anything changed.
+    fn apply_edit(&self, member: &mut Member, edit: Edit) -> bool {
+        let (pool, server, why) = (&self.name, &member.server.name, "set by an operator");
+        let before = (member.weight(), member.drained);
+        member.set_weight = edit.weight.or(member.set_weight);
+        if let Some(weight) = edit.weight.filter(|&weight| weight != before.0) {
+            info!(%pool, %server, weight, "weight {why}");
+            self.hub
+                .tell("weight", pool, Some(server), &weight.to_string(), why);
+        }
+        if let Some(drained) = edit.drained.filter(|&drained| drained != member.drained) {
+            member.drained = drained;
+            let verb = if drained { "drained" } else { "enabled" };
+            info!(%pool, %server, "server {verb} by an operator");
+            self.hub
+                .tell("drained", pool, Some(server), &drained.to_string(), why);
+        }
+        if let Some(mode) = edit.circuit
+            && let Some(change) = member.server.circuit().set_mode(&self.share, mode)
+        {
+            self.circuit_changed(&member.server, &change);
+            return true;
+        }
+        before != (member.weight(), member.drained)
+    }
+}
