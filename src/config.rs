@@ -84,4 +84,5 @@ pub struct Dns {
     /// Empty means the system's.
     pub nameservers: Vec<SocketAddr>,
     pub refresh: Option<Duration>,
+    pub hold: Duration,
 }

@@ -96,6 +96,8 @@ const LOG: Shape = Table(&[
 const DNS: Shape = Table(&[
     key("nameservers", TEXTS, UNSET, "Nameservers as IP:PORT. By default, the system's."),
     key("refresh", Time(10), UNSET, "Time between look-ups. By default, the record's TTL."),
+    key("hold", Time(0), r#""2m""#,
+        "How long an address that left a DNS response is still probed and keeps its health."),
 ], r#"dns = { nameservers = ["127.0.0.1:53"] }"#);
 
 #[rustfmt::skip]

@@ -41,11 +41,10 @@ impl Config {
         top.put("format", &self.log.format);
         top.put("access", &self.log.access);
 
-        if !self.dns.nameservers.is_empty() || self.dns.refresh.is_some() {
-            top.header("[dns]");
-            top.list("nameservers", &self.dns.nameservers);
-            top.put("refresh", &self.dns.refresh);
-        }
+        top.header("[dns]");
+        top.list("nameservers", &self.dns.nameservers);
+        top.put("refresh", &self.dns.refresh);
+        top.put("hold", &self.dns.hold);
 
         let mut usage = HashMap::new();
         for (name, value) in &self.listeners {

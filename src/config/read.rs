@@ -165,5 +165,6 @@ fn dns(table: Table) -> Dns {
     Dns {
         nameservers: table.items("nameservers").filter_map(nameserver).collect(),
         refresh: table.get("refresh"),
+        hold: table.get("hold").unwrap_or(Duration::from_secs(120)),
     }
 }

@@ -28,6 +28,7 @@ async fn nameserver(records: Vec<(&'static str, RData)>) -> (Dns, Arc<Mutex<Zone
     let dns = Dns {
         nameservers: vec![socket.local_addr().unwrap()],
         refresh: Some(Duration::from_millis(10)),
+        hold: Duration::ZERO,
     };
     let zone = Arc::new(Mutex::new(Zone::default()));
     zone.lock().unwrap().records = records;
@@ -175,6 +176,7 @@ async fn a_silent_nameserver_ends_the_look_up() {
     let dns = Dns {
         nameservers: vec![silent.local_addr().unwrap()],
         refresh: None,
+        hold: Duration::ZERO,
     };
     let a = name("a.test");
     let discovery = watching(&dns, &[&a]).await;

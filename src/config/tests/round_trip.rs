@@ -18,7 +18,7 @@ admin.socket = 'run/a b'
 admin.token_file = '../t"'
 admin.public_status = true
 log = { level = 'WARN', format = 'json', access = 'stdout' } | { access = './stdout' }
-dns = { nameservers = ['127.0.0.1', '[::1]:54'] } | { refresh = '1.5s' }"#;
+dns = { nameservers = ['127.0.0.1', '[::1]:54'] } | { refresh = '1.5s', hold = '0s' }"#;
 
 const LISTENER: &str = r#"idle_timeout = '75s' | '1d'
 max_connections = 4294967295
