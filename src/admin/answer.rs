@@ -89,6 +89,7 @@ impl From<Refused> for Failure {
                 status: StatusCode::UNPROCESSABLE_ENTITY,
                 errors,
             },
+            Refused::Incomplete(cause) => Self::new(StatusCode::INTERNAL_SERVER_ERROR, cause),
             Refused::Stopping => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, "this process is stopping")
             }

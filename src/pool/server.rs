@@ -10,7 +10,7 @@ use std::{
 };
 
 use super::Spec;
-use crate::{balance::Latency, breaker::Circuit, meter::Counter};
+use crate::{balance::Latency, breaker::Circuit, clock, meter::Counter};
 
 /// One writer's counts for one server, on cache lines of their own.
 #[derive(Default)]
@@ -43,6 +43,7 @@ pub(super) struct Load {
 /// Made at a server's first traffic, so that servers that are only probed stay small.
 pub(super) struct Traffic {
     pub load: Load,
+    refused_until: Moment,
     /// One for each worker, and a last one for what the kernel forwards.
     pub tallies: Box<[Tally]>,
 }
@@ -135,8 +136,17 @@ impl Server {
         self.refused.store(true, Relaxed);
     }
 
+    /// Until this time, every `udp` probe counts as having drawn a port-unreachable. Zero ends that.
+    #[allow(dead_code, reason = "kernel forwarding is about to report it")]
+    pub fn refuse_until(&self, at: Duration) {
+        if !at.is_zero() || self.traffic.get().is_some() {
+            self.traffic().refused_until.set(at);
+        }
+    }
+
     pub fn take_refused(&self) -> bool {
-        self.refused.swap(false, Relaxed)
+        let until = self.traffic.get().and_then(|it| it.refused_until.get());
+        self.refused.swap(false, Relaxed) || until.is_some_and(|at| clock::now() < at)
     }
 
     pub fn kernel_tally(&self) -> &Tally {
@@ -151,6 +161,7 @@ impl Server {
         self.traffic.get_or_init(|| {
             Box::new(Traffic {
                 load: Load::default(),
+                refused_until: Moment::default(),
                 tallies: (0..=self.workers).map(|_| Tally::default()).collect(),
             })
         })

@@ -292,6 +292,7 @@ impl Runtime {
             unresolved: unresolved
                 .filter(|(_, problems)| !problems.is_empty())
                 .collect(),
+            warnings: self.warnings.clone(),
             token: self.token.clone(),
             admin_tcp,
             admin_unix,

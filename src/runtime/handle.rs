@@ -28,6 +28,9 @@ pub struct Snapshot {
     pub listeners: BTreeMap<String, ListenerView>,
     /// By pool: the names that do not resolve, each with the reason.
     pub unresolved: BTreeMap<String, Vec<(String, String)>>,
+    /// About the configuration and its certificates, as they were logged.
+    #[allow(dead_code, reason = "the status page is about to show them")]
+    pub warnings: Vec<String>,
     /// The content of `admin.token_file`.
     pub token: Option<Arc<str>>,
     /// Listening and non-blocking. Empty once a successor has taken them over.
@@ -43,6 +46,7 @@ impl Snapshot {
             pools,
             listeners,
             unresolved,
+            warnings: Vec::new(),
             token: None,
             admin_tcp: None,
             admin_unix: None,
@@ -63,6 +67,8 @@ pub struct Vitals {
     pub reloads_ok: AtomicU64,
     pub reloads_failed: AtomicU64,
     pub last_reload_failed: AtomicBool,
+    #[allow(dead_code, reason = "kernel forwarding is about to report it")]
+    pub kernel_out_of_sync: AtomicBool,
     pub access_log_dropped: Arc<AtomicU64>,
 }
 
@@ -96,6 +102,9 @@ pub enum Refused {
     NotFound(String),
     /// Nothing changed, for these reasons.
     Invalid(Vec<String>),
+    /// The change was made, but the kernel's rules lack it.
+    #[allow(dead_code, reason = "kernel forwarding is about to report it")]
+    Incomplete(String),
     Stopping,
 }
 
