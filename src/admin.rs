@@ -1,16 +1,18 @@
 //! The admin API, the metrics and the status page, served from a thread of their own.
 
+mod acceptor;
 mod access;
-mod answer;
 mod changes;
-mod door;
+mod connection;
 mod events;
 mod metrics;
 mod overview;
 mod page;
 mod pools;
+mod response;
 mod routes;
-mod seat;
+mod slots;
+mod url;
 
 use std::{io, thread, time::Duration};
 
@@ -20,10 +22,10 @@ use tokio::{
 };
 
 use crate::runtime::Handle;
-use door::{Door, Kind};
+use acceptor::{Acceptor, Kind};
 
-/// How long answers in flight get when the process ends.
-const LAST_WORDS: Duration = Duration::from_secs(1);
+/// How long responses in flight get when the process ends.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(1);
 const REOPEN_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Admin {
@@ -48,7 +50,7 @@ impl Admin {
         !self.thread.is_finished()
     }
 
-    /// Stops accepting, and waits a second at most for the answers in flight to be written.
+    /// Stops accepting, and waits a second at most for the responses in flight to be written.
     pub fn finish(self) {
         drop(self.stop);
         let _ = self.thread.join();
@@ -57,9 +59,9 @@ impl Admin {
 
 async fn serve(mut handle: Handle, mut stopped: oneshot::Receiver<()>) {
     // Each connection holds a sender, so the channel closes when the last one has ended.
-    let (presence, mut all_gone) = mpsc::channel::<()>(1);
-    let mut tcp = Door::new(Kind::Tcp, handle.clone(), presence.clone());
-    let mut unix = Door::new(Kind::Unix, handle.clone(), presence);
+    let (in_use, mut all_gone) = mpsc::channel::<()>(1);
+    let mut tcp = Acceptor::new(Kind::Tcp, handle.clone(), in_use.clone());
+    let mut unix = Acceptor::new(Kind::Unix, handle.clone(), in_use);
     let mut following = true;
     loop {
         let in_step = {
@@ -70,10 +72,10 @@ async fn serve(mut handle: Handle, mut stopped: oneshot::Receiver<()>) {
             _ = &mut stopped => break,
             changed = handle.snapshot.changed(), if following => following = changed.is_ok(),
             () = sleep(REOPEN_AFTER), if !in_step => {}
-            () = tcp.admit() => {}
-            () = unix.admit() => {}
+            () = tcp.accept() => {}
+            () = unix.accept() => {}
         }
     }
     drop((tcp, unix));
-    let _ = timeout(LAST_WORDS, all_gone.recv()).await;
+    let _ = timeout(SHUTDOWN_GRACE, all_gone.recv()).await;
 }

@@ -8,7 +8,7 @@ use aws_lc_rs::{
 };
 use http::{Method, StatusCode, header, request::Parts, uri::Authority};
 
-use super::answer::Failure;
+use super::response::Failure;
 
 #[derive(Clone, Copy)]
 pub enum Peer {

@@ -9,9 +9,9 @@ use serde_json::{Map, Value, json};
 use tokio::time::timeout;
 
 use super::{
-    answer::{self, Answer, Failure},
+    connection::Connection,
     pools,
-    routes::Visit,
+    response::{self, Failure, Response},
 };
 use crate::{
     breaker::Mode,
@@ -28,11 +28,11 @@ const MAX_WEIGHT: u32 = 1000;
 const MAX_PRIORITY: u32 = 65_535;
 
 pub async fn edit(
-    visit: &Visit,
+    client: &Connection,
     pool: &str,
     name: &str,
     body: Incoming,
-) -> Result<Answer, Failure> {
+) -> Result<Response, Failure> {
     let mut fields = Fields::read(body, &["weight", "drained", "circuit"]).await?;
     let edit = Edit {
         weight: fields.number("weight", MAX_WEIGHT),
@@ -45,8 +45,8 @@ pub async fn edit(
         server: name.into(),
         edit,
     };
-    run(visit, command).await?;
-    pools::server(visit, pool, name, StatusCode::OK)
+    run(client, command).await?;
+    pools::server(client, pool, name, StatusCode::OK)
 }
 
 fn mode(value: &Value) -> Option<Mode> {
@@ -58,7 +58,12 @@ fn mode(value: &Value) -> Option<Mode> {
     }
 }
 
-pub async fn add(visit: &Visit, pool: &str, name: &str, body: Incoming) -> Result<Answer, Failure> {
+pub async fn add(
+    client: &Connection,
+    pool: &str,
+    name: &str,
+    body: Incoming,
+) -> Result<Response, Failure> {
     let mut fields = Fields::read(body, &["address", "weight", "priority"]).await?;
     fields.errors.extend(config::check_name(name).err());
     let text = fields.take("address", "a string", |value| {
@@ -87,42 +92,45 @@ pub async fn add(visit: &Visit, pool: &str, name: &str, body: Incoming) -> Resul
             priority,
         },
     };
-    let status = match run(visit, command).await? {
+    let status = match run(client, command).await? {
         Done::Created => StatusCode::CREATED,
         _ => StatusCode::OK,
     };
     // A DNS name becomes servers only once it resolves, and under other names.
-    Ok(pools::server(visit, pool, name, status).unwrap_or_else(|_| answer::json(status, &given)))
+    Ok(
+        pools::server(client, pool, name, status)
+            .unwrap_or_else(|_| response::json(status, &given)),
+    )
 }
 
-pub async fn remove(visit: &Visit, pool: &str, name: &str) -> Result<Answer, Failure> {
+pub async fn remove(client: &Connection, pool: &str, name: &str) -> Result<Response, Failure> {
     let (pool, server) = (pool.into(), name.into());
-    run(visit, Command::Remove { pool, server }).await?;
-    let mut answer = answer::whole(StatusCode::NO_CONTENT, answer::JSON, "");
-    answer.headers_mut().remove(header::CONTENT_TYPE);
-    Ok(answer)
+    run(client, Command::Remove { pool, server }).await?;
+    let mut response = response::whole(StatusCode::NO_CONTENT, response::JSON, "");
+    response.headers_mut().remove(header::CONTENT_TYPE);
+    Ok(response)
 }
 
-pub async fn reload(visit: &Visit) -> Result<Answer, Failure> {
-    Ok(serving(run(visit, Command::Reload).await?))
+pub async fn reload(client: &Connection) -> Result<Response, Failure> {
+    Ok(serving(run(client, Command::Reload).await?))
 }
 
-pub async fn upgrade(visit: &Visit) -> Result<Answer, Failure> {
-    Ok(serving(run(visit, Command::Upgrade).await?))
+pub async fn upgrade(client: &Connection) -> Result<Response, Failure> {
+    Ok(serving(run(client, Command::Upgrade).await?))
 }
 
 /// Names the process that serves from now on.
-fn serving(done: Done) -> Answer {
+fn serving(done: Done) -> Response {
     let pid = match done {
         Done::Upgraded { pid } => pid,
         _ => std::process::id(),
     };
-    answer::json(StatusCode::OK, &json!({ "pid": pid }))
+    response::json(StatusCode::OK, &json!({ "pid": pid }))
 }
 
-async fn run(visit: &Visit, command: Command) -> Result<Done, Refused> {
-    visit.seat.allow(COMMAND_TIME);
-    visit.handle.run(command).await
+async fn run(client: &Connection, command: Command) -> Result<Done, Refused> {
+    client.slot.allow(COMMAND_TIME);
+    client.handle.run(command).await
 }
 
 /// A JSON object, and all that is wrong with it so far.

@@ -6,21 +6,21 @@ use serde_json::{Value, json};
 use tokio::{sync::broadcast::error::RecvError, time::sleep};
 
 use super::{
-    answer::{self, Answer},
-    routes::Visit,
+    connection::Connection,
+    response::{self, Response},
 };
 use crate::{pool::Event, runtime::Snapshot};
 
 /// A comment this often keeps proxies from closing a quiet stream, and finds clients that left.
 const HEARTBEAT: Duration = Duration::from_secs(10);
 
-pub async fn follow(visit: &Visit) -> Answer {
-    let mut events = visit.handle.hub.events.subscribe();
-    let (mut closing, mut snapshots) = (visit.closing.clone(), visit.handle.snapshot.clone());
+pub async fn follow(client: &Connection) -> Response {
+    let mut events = client.handle.hub.events.subscribe();
+    let (mut closing, mut snapshots) = (client.closing.clone(), client.handle.snapshot.clone());
     let rules = |snapshot: &Snapshot| (snapshot.token.clone(), snapshot.config.admin.public_status);
     let admitted_under = rules(&snapshots.borrow_and_update());
-    visit.seat.set_streaming(true);
-    answer::streamed("text/event-stream", &visit.seat, |mut out| async move {
+    client.slot.set_streaming(true);
+    response::streamed("text/event-stream", &client.slot, |mut out| async move {
         out.text(": connected\n\n");
         loop {
             match events.is_empty() {

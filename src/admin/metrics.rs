@@ -6,8 +6,8 @@ mod process;
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use super::{
-    answer::{self, Answer, Gone},
-    routes::Visit,
+    connection::Connection,
+    response::{self, Gone, Response},
 };
 use crate::{
     breaker, clock, health,
@@ -19,9 +19,9 @@ use exposition::{Exposition, Kind};
 
 const TEXT_FORMAT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-pub async fn scrape(visit: &Visit) -> Answer {
+pub async fn scrape(client: &Connection) -> Response {
     let (pools, listeners): (Vec<_>, Vec<_>) = {
-        let (snapshot, now) = (visit.snapshot(), clock::now());
+        let (snapshot, now) = (client.snapshot(), clock::now());
         let pools = snapshot.pools.values();
         (
             pools
@@ -30,8 +30,8 @@ pub async fn scrape(visit: &Visit) -> Answer {
             snapshot.listeners.clone().into_iter().collect(),
         )
     };
-    let vitals = visit.handle.vitals.clone();
-    answer::streamed(TEXT_FORMAT, &visit.seat, |writer| async move {
+    let vitals = client.handle.vitals.clone();
+    response::streamed(TEXT_FORMAT, &client.slot, |writer| async move {
         let mut out = Exposition::new(writer);
         write_vitals(&mut out, &vitals).await?;
         process::write(&mut out);
@@ -131,7 +131,7 @@ async fn write_requests(out: &mut Exposition, all: &[(String, ListenerView)]) ->
         readings.extend(by_pool.map(|(pool, requests)| (listener, pool, requests)));
     }
 
-    let help = "HTTP requests answered, by status.";
+    let help = "HTTP requests, by status.";
     out.family(Kind::Counter, "evenkeel_http_requests_total", help);
     for (listener, pool, requests) in &readings {
         for (status, &count) in &requests.statuses {
@@ -144,7 +144,7 @@ async fn write_requests(out: &mut Exposition, all: &[(String, ListenerView)]) ->
         }
     }
 
-    let help = "Time taken to answer HTTP requests.";
+    let help = "Time taken to respond to HTTP requests.";
     out.family(
         Kind::Histogram,
         "evenkeel_http_request_duration_seconds",

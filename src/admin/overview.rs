@@ -7,9 +7,10 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{
-    answer::{self, Answer, Failure},
+    connection::Connection,
     pools::{self, ServerView},
-    routes::{Visit, decode},
+    response::{self, Failure, Response},
+    url,
 };
 use crate::{
     clock,
@@ -21,8 +22,8 @@ use crate::{
 
 const MAX_ROWS: usize = 200;
 
-pub fn summary(visit: &Visit) -> Answer {
-    let (snapshot, vitals) = (visit.snapshot(), &visit.handle.vitals);
+pub fn summary(client: &Connection) -> Response {
+    let (snapshot, vitals) = (client.snapshot(), &client.handle.vitals);
     let listeners = snapshot.listeners.iter().filter_map(|(name, view)| {
         let config = snapshot.config.listeners.get(name)?;
         Some(listener_totals(name, config, &view.meter))
@@ -39,7 +40,7 @@ pub fn summary(visit: &Visit) -> Answer {
         "listeners": listeners.collect::<Value>(),
         "pools": pools.collect::<Value>(),
     });
-    answer::json(StatusCode::OK, &summary)
+    response::json(StatusCode::OK, &summary)
 }
 
 fn listener_totals(name: &str, config: &Listener, meter: &ListenerMeter) -> Value {
@@ -101,12 +102,10 @@ impl Query {
             limit: MAX_ROWS,
             ..Self::default()
         };
-        for pair in text.split('&').filter(|pair| !pair.is_empty()) {
-            let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
-            let value = decode(&value.replace('+', " "))?;
+        for (key, value) in url::pairs(text)? {
             let bad = |why: &str| Failure::new(StatusCode::BAD_REQUEST, format!("{key} {why}"));
-            match key {
-                "pool" => query.pool = Some(value),
+            match &*key {
+                "pool" => query.pool = Some(value.into_owned()),
                 "filter" if value.len() > 256 => return Err(bad("must be at most 256 bytes")),
                 "filter" => query.words = value.split_whitespace().map(str::to_lowercase).collect(),
                 "out" => query.out = Some(value.parse().map_err(|_| bad("must be true or false"))?),
@@ -148,11 +147,11 @@ struct Row<'a> {
     probes: Vec<Value>,
 }
 
-pub fn search(visit: &Visit, query: &str) -> Result<Answer, Failure> {
+pub fn search(client: &Connection, query: &str) -> Result<Response, Failure> {
     let (query, now) = (Query::parse(query)?, clock::now());
     let pools = match &query.pool {
-        Some(name) => vec![pools::find(visit, name)?],
-        None => visit.snapshot().pools.values().cloned().collect(),
+        Some(name) => vec![pools::find(client, name)?],
+        None => client.snapshot().pools.values().cloned().collect(),
     };
     let (mut total, mut rows) = (0, Vec::new());
     for pool in &pools {
@@ -169,7 +168,7 @@ pub fn search(visit: &Visit, query: &str) -> Result<Answer, Failure> {
         }
     }
     let found = json!({ "total": total, "servers": rows });
-    Ok(answer::json(StatusCode::OK, &found))
+    Ok(response::json(StatusCode::OK, &found))
 }
 
 fn probe(probe: &ProbeStatus) -> Value {

@@ -2,9 +2,9 @@
 
 use http::{HeaderValue, StatusCode, header};
 
-use super::answer::{self, Answer, Failure};
+use super::response::{self, Failure, Response};
 
-pub fn render(status: StatusCode) -> Answer {
+pub fn render(status: StatusCode) -> Response {
     let mut nonce = [0; 16];
     let random = aws_lc_rs::rand::fill(&mut nonce);
     let nonce = hex::encode(nonce);
@@ -27,9 +27,9 @@ pub fn render(status: StatusCode) -> Answer {
     let page = include_str!("page/index.html")
         .replacen("<!-- style -->", &style, 1)
         .replacen("<!-- script -->", &script, 1);
-    let mut answer = answer::whole(status, "text/html; charset=utf-8", page);
-    answer
+    let mut response = response::whole(status, "text/html; charset=utf-8", page);
+    response
         .headers_mut()
         .insert(header::CONTENT_SECURITY_POLICY, policy);
-    answer
+    response
 }

@@ -6,8 +6,8 @@ use http::StatusCode;
 use serde::Serialize;
 
 use super::{
-    answer::{self, Answer, Failure, Gone, Writer},
-    routes::Visit,
+    connection::Connection,
+    response::{self, Failure, Gone, Response, Writer},
 };
 use crate::{
     clock,
@@ -61,15 +61,15 @@ pub fn unresolved(snapshot: &Snapshot, pool: &str) -> Vec<Unresolved> {
         .collect()
 }
 
-pub async fn list(visit: &Visit) -> Answer {
+pub async fn list(client: &Connection) -> Response {
     let pools: Vec<_> = {
-        let snapshot = visit.snapshot();
+        let snapshot = client.snapshot();
         let pools = snapshot.pools.values();
         pools
             .map(|pool| (pool.clone(), unresolved(&snapshot, &pool.name)))
             .collect()
     };
-    answer::streamed(answer::JSON, &visit.seat, |mut out| async move {
+    response::streamed(response::JSON, &client.slot, |mut out| async move {
         out.text("[");
         for (index, (pool, unresolved)) in pools.iter().enumerate() {
             out.text(if index == 0 { "" } else { "," });
@@ -81,21 +81,26 @@ pub async fn list(visit: &Visit) -> Answer {
     .await
 }
 
-pub async fn one(visit: &Visit, name: &str) -> Result<Answer, Failure> {
-    let pool = find(visit, name)?;
-    let unresolved = unresolved(&visit.snapshot(), name);
-    let answer = answer::streamed(answer::JSON, &visit.seat, |mut out| async move {
+pub async fn one(client: &Connection, name: &str) -> Result<Response, Failure> {
+    let pool = find(client, name)?;
+    let unresolved = unresolved(&client.snapshot(), name);
+    let response = response::streamed(response::JSON, &client.slot, |mut out| async move {
         write(&mut out, &pool, &unresolved).await?;
         out.text("\n");
         out.finish().await
     });
-    Ok(answer.await)
+    Ok(response.await)
 }
 
-pub fn server(visit: &Visit, pool: &str, name: &str, code: StatusCode) -> Result<Answer, Failure> {
-    let servers = find(visit, pool)?.status(clock::now()).servers;
+pub fn server(
+    client: &Connection,
+    pool: &str,
+    name: &str,
+    code: StatusCode,
+) -> Result<Response, Failure> {
+    let servers = find(client, pool)?.status(clock::now()).servers;
     match servers.iter().find(|status| &*status.server.name == name) {
-        Some(status) => Ok(answer::json(code, &ServerView::from(status))),
+        Some(status) => Ok(response::json(code, &ServerView::from(status))),
         None => {
             let why = format!("pool {pool:?} has no server {name:?}");
             Err(Failure::new(StatusCode::NOT_FOUND, why))
@@ -103,8 +108,8 @@ pub fn server(visit: &Visit, pool: &str, name: &str, code: StatusCode) -> Result
     }
 }
 
-pub fn find(visit: &Visit, name: &str) -> Result<Arc<Pool>, Failure> {
-    let pool = visit.snapshot().pools.get(name).cloned();
+pub fn find(client: &Connection, name: &str) -> Result<Arc<Pool>, Failure> {
+    let pool = client.snapshot().pools.get(name).cloned();
     pool.ok_or_else(|| Failure::new(StatusCode::NOT_FOUND, format!("there is no pool {name:?}")))
 }
 

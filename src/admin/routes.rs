@@ -1,34 +1,17 @@
-//! From a request to the function that answers it.
+//! From a request to the function that handles it.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use http::{HeaderValue, Method, Request, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
-use tokio::sync::watch;
 
 use super::{
-    access::{self, Peer},
-    answer::{self, Answer, Failure},
-    changes, events, metrics, overview, page, pools,
-    seat::Seat,
+    access, changes,
+    connection::Connection,
+    events, metrics, overview, page, pools,
+    response::{self, Failure, Response},
+    url,
 };
-use crate::runtime::{Handle, Snapshot};
-
-/// One client's connection.
-pub struct Visit {
-    pub handle: Handle,
-    pub peer: Peer,
-    pub seat: Arc<Seat>,
-    /// Closed once this process no longer accepts on the socket that the client called.
-    pub closing: watch::Receiver<()>,
-}
-
-impl Visit {
-    /// Not to be kept over a wait: it holds the admin sockets open.
-    pub fn snapshot(&self) -> Arc<Snapshot> {
-        self.handle.snapshot.borrow().clone()
-    }
-}
 
 #[derive(Clone, Copy)]
 enum Route<'a> {
@@ -76,20 +59,20 @@ impl<'a> Route<'a> {
     }
 }
 
-pub async fn answer(visit: &Visit, request: Request<Incoming>) -> Answer {
+pub async fn respond(client: &Connection, request: Request<Incoming>) -> Response {
     let (request, body) = request.into_parts();
     let verdict = {
-        let snapshot = visit.snapshot();
+        let snapshot = client.snapshot();
         let public_status = snapshot.config.admin.public_status;
         access::check(
-            visit.peer,
+            client.peer,
             &request,
             snapshot.token.as_deref(),
             public_status,
         )
     };
     match verdict {
-        Ok(()) => dispatch(visit, &request, body)
+        Ok(()) => dispatch(client, &request, body)
             .await
             .unwrap_or_else(Into::into),
         Err(failure) if failure.status == StatusCode::UNAUTHORIZED => challenge(&request, failure),
@@ -98,23 +81,27 @@ pub async fn answer(visit: &Visit, request: Request<Incoming>) -> Answer {
 }
 
 /// A browser cannot send a token with an address, so it gets the empty page, which asks for it.
-fn challenge(request: &Parts, failure: Failure) -> Answer {
+fn challenge(request: &Parts, failure: Failure) -> Response {
     let accept = request.headers.get(header::ACCEPT);
     let wants_page = accept.is_some_and(|value| value.as_bytes().starts_with(b"text/html"));
-    let mut answer = match request.uri.path() {
+    let mut response = match request.uri.path() {
         "/" if wants_page => page::render(failure.status),
         _ => failure.into(),
     };
     let scheme = HeaderValue::from_static("Bearer realm=\"evenkeel\"");
-    answer
+    response
         .headers_mut()
         .insert(header::WWW_AUTHENTICATE, scheme);
-    answer
+    response
 }
 
-async fn dispatch(visit: &Visit, request: &Parts, body: Incoming) -> Result<Answer, Failure> {
+async fn dispatch(
+    client: &Connection,
+    request: &Parts,
+    body: Incoming,
+) -> Result<Response, Failure> {
     let (method, path) = (&request.method, request.uri.path());
-    let segments = path.split('/').skip(1).map(decode);
+    let segments = path.split('/').skip(1).map(url::decode);
     let segments = segments.collect::<Result<Vec<_>, _>>()?;
     let route = Route::find(&segments.iter().map(String::as_str).collect::<Vec<_>>());
     let route = route.ok_or_else(|| {
@@ -124,49 +111,35 @@ async fn dispatch(visit: &Visit, request: &Parts, body: Incoming) -> Result<Answ
     let methods = route.methods();
     if !methods.split(", ").any(|allowed| allowed == method) {
         let why = format!("{path} takes {methods}, not {method}");
-        let mut answer = Answer::from(Failure::new(StatusCode::METHOD_NOT_ALLOWED, why));
+        let mut response = Response::from(Failure::new(StatusCode::METHOD_NOT_ALLOWED, why));
         let methods = HeaderValue::from_static(methods);
-        answer.headers_mut().insert(header::ALLOW, methods);
-        return Ok(answer);
+        response.headers_mut().insert(header::ALLOW, methods);
+        return Ok(response);
     }
-    let plain = |status, text: &'static str| answer::whole(status, "text/plain", text);
+    let plain = |status, text: &'static str| response::whole(status, "text/plain", text);
     Ok(match route {
         Route::Page => page::render(StatusCode::OK),
-        Route::Metrics => metrics::scrape(visit).await,
+        Route::Metrics => metrics::scrape(client).await,
         Route::Alive => plain(StatusCode::OK, "ok\n"),
-        Route::Ready if visit.handle.vitals.ready.load(Relaxed) => plain(StatusCode::OK, "ready\n"),
-        Route::Ready => plain(StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
-        Route::OpenApi => answer::whole(StatusCode::OK, answer::JSON, include_str!("openapi.json")),
-        Route::Overview => overview::summary(visit),
-        Route::Search => overview::search(visit, request.uri.query().unwrap_or_default())?,
-        Route::Events => events::follow(visit).await,
-        Route::Pools => pools::list(visit).await,
-        Route::Pool(pool) => pools::one(visit, pool).await?,
-        Route::Server(pool, server) => match *method {
-            Method::PATCH => changes::edit(visit, pool, server, body).await?,
-            Method::PUT => changes::add(visit, pool, server, body).await?,
-            Method::DELETE => changes::remove(visit, pool, server).await?,
-            _ => pools::server(visit, pool, server, StatusCode::OK)?,
-        },
-        Route::Reload => changes::reload(visit).await?,
-        Route::Upgrade => changes::upgrade(visit).await?,
-    })
-}
-
-/// Undoes percent-encoding.
-pub fn decode(text: &str) -> Result<String, Failure> {
-    let decoded = || {
-        let mut parts = text.split('%');
-        let mut bytes = parts.next()?.as_bytes().to_vec();
-        for part in parts {
-            let (digits, rest) = part.split_at_checked(2)?;
-            bytes.extend(hex::decode(digits).ok()?);
-            bytes.extend(rest.bytes());
+        Route::Ready if client.handle.vitals.ready.load(Relaxed) => {
+            plain(StatusCode::OK, "ready\n")
         }
-        String::from_utf8(bytes).ok()
-    };
-    decoded().ok_or_else(|| {
-        let why = format!("{text:?} is not percent-encoded UTF-8");
-        Failure::new(StatusCode::BAD_REQUEST, why)
+        Route::Ready => plain(StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
+        Route::OpenApi => {
+            response::whole(StatusCode::OK, response::JSON, include_str!("openapi.json"))
+        }
+        Route::Overview => overview::summary(client),
+        Route::Search => overview::search(client, request.uri.query().unwrap_or_default())?,
+        Route::Events => events::follow(client).await,
+        Route::Pools => pools::list(client).await,
+        Route::Pool(pool) => pools::one(client, pool).await?,
+        Route::Server(pool, server) => match *method {
+            Method::PATCH => changes::edit(client, pool, server, body).await?,
+            Method::PUT => changes::add(client, pool, server, body).await?,
+            Method::DELETE => changes::remove(client, pool, server).await?,
+            _ => pools::server(client, pool, server, StatusCode::OK)?,
+        },
+        Route::Reload => changes::reload(client).await?,
+        Route::Upgrade => changes::upgrade(client).await?,
     })
 }

@@ -2,12 +2,12 @@
 
 mod client;
 mod locate;
+mod output;
 mod table;
 mod watch;
 
 use std::{
     io::{self, Write},
-    path::PathBuf,
     process::ExitCode,
 };
 
@@ -16,7 +16,8 @@ use http::Method;
 use serde_json::{Value, json};
 
 use client::Client;
-use table::printable;
+use locate::Target;
+use output::{Stop, printable, say};
 
 #[derive(Subcommand)]
 pub enum Remote {
@@ -103,19 +104,6 @@ pub enum Remote {
 }
 
 #[derive(Args)]
-pub struct Target {
-    /// The file that the process runs
-    #[arg(short = 'c', long = "config", value_name = "FILE")]
-    file: Option<PathBuf>,
-    /// Its admin address or socket, in place of the one found by the file
-    #[arg(long, value_name = "ADDRESS_OR_SOCKET")]
-    admin: Option<String>,
-    /// The file with the token, for an admin address
-    #[arg(long, value_name = "FILE", requires = "admin")]
-    token_file: Option<PathBuf>,
-}
-
-#[derive(Args)]
 pub struct Server {
     /// The pool's name
     pool: String,
@@ -136,20 +124,6 @@ pub enum Mode {
     Disabled,
     /// Close the circuit and forget its counts
     Reset,
-}
-
-/// Why a command ends early.
-enum Stop {
-    Failed(Vec<String>),
-    /// The arguments or the configuration are at fault.
-    Invalid(Vec<String>),
-    OutputClosed,
-}
-
-impl Stop {
-    fn failed(why: String) -> Self {
-        Self::Failed(vec![why])
-    }
 }
 
 pub fn run(command: Remote) -> ExitCode {
@@ -286,15 +260,4 @@ impl Server {
             Err(other) => Err(other),
         }
     }
-}
-
-fn say(text: &str) -> Result<(), Stop> {
-    let mut stdout = io::stdout().lock();
-    let written = stdout
-        .write_all(text.as_bytes())
-        .and_then(|()| stdout.flush());
-    written.map_err(|error| match error.kind() {
-        io::ErrorKind::BrokenPipe => Stop::OutputClosed,
-        _ => Stop::failed(format!("cannot write the output: {error}")),
-    })
 }

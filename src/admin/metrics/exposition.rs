@@ -12,7 +12,7 @@ use metrics_exporter_prometheus::{
 };
 
 use crate::{
-    admin::answer::{Gone, Writer},
+    admin::response::{Gone, Writer},
     meter::{BUCKETS, Spread},
 };
 

@@ -7,6 +7,7 @@ use http::{Method, Request, Response, StatusCode, header};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::{body::Incoming, client::conn::http1};
 use hyper_util::rt::TokioIo;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
 use tokio::{
@@ -15,13 +16,13 @@ use tokio::{
     time::timeout,
 };
 
-use super::Stop;
+use super::output::Stop;
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
 const READ_TIME: Duration = Duration::from_secs(30);
 /// A change may have to wait for an upgrade.
 const CHANGE_TIME: Duration = Duration::from_secs(300);
-const MAX_ANSWER: usize = 256 << 20;
+const MAX_RESPONSE: usize = 256 << 20;
 
 type Cause = Box<dyn Error + Send + Sync>;
 
@@ -58,7 +59,7 @@ impl Client {
         self.call(Method::GET, path, None).await
     }
 
-    /// An empty answer reads as `null`.
+    /// An empty response reads as `null`.
     pub async fn call<T: DeserializeOwned>(
         &self,
         method: Method,
@@ -70,7 +71,7 @@ impl Client {
             .map_err(|error| self.trouble(&format!("its answer is not the admin API's: {error}")))
     }
 
-    /// Sends a request, and gives the body of an answer that is a success.
+    /// Sends a request, and gives the body of a response that is a success.
     pub async fn open(
         &self,
         method: Method,
@@ -82,14 +83,16 @@ impl Client {
         } else {
             CHANGE_TIME
         };
-        let answer = self.within(time, self.send(method, path, body)).await?;
-        let status = answer.status();
+        let response = self.within(time, self.send(method, path, body)).await?;
+        let status = response.status();
         if status.is_success() {
-            return Ok(answer.into_body());
+            return Ok(response.into_body());
         }
-        let Ok(Errors { errors }) = serde_json::from_slice(&self.read(answer.into_body()).await?)
+        let Ok(Errors { errors }) = serde_json::from_slice(&self.read(response.into_body()).await?)
         else {
-            return Err(self.trouble(&format!("it answers {status}; is that the admin address?")));
+            return Err(self.trouble(&format!(
+                "it responds with {status}; is that the admin address?"
+            )));
         };
         Err(match status {
             StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY => Stop::Invalid(errors),
@@ -101,7 +104,7 @@ impl Client {
     }
 
     async fn read(&self, body: Incoming) -> Result<Bytes, Stop> {
-        let collected = self.within(READ_TIME, Limited::new(body, MAX_ANSWER).collect());
+        let collected = self.within(READ_TIME, Limited::new(body, MAX_RESPONSE).collect());
         Ok(collected.await?.to_bytes())
     }
 
@@ -182,9 +185,10 @@ pub fn may_command(owner: u32) -> bool {
 
 /// A name as one segment of a path.
 pub fn encode(name: &str) -> String {
-    let encode = |byte: u8| match byte.is_ascii_alphanumeric() || b"-._:".contains(&byte) {
-        true => char::from(byte).to_string(),
-        false => format!("%{byte:02X}"),
-    };
-    name.bytes().map(encode).collect()
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
+        .remove(b'-')
+        .remove(b'.')
+        .remove(b'_')
+        .remove(b':');
+    utf8_percent_encode(name, ESCAPED).to_string()
 }

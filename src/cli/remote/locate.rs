@@ -7,13 +7,14 @@ use std::{
     time::Duration,
 };
 
+use clap::Args;
 use serde_json::Value;
 use tokio::time::timeout;
 use toml::de::DeTable;
 
 use super::{
-    Stop, Target,
     client::{Client, Endpoint, connect_abstract, may_command},
+    output::Stop,
 };
 use crate::{
     config::read_text,
@@ -24,6 +25,19 @@ const DEFAULT_FILES: [&str; 2] = ["evenkeel.toml", "/etc/evenkeel/evenkeel.toml"
 const MAX_FILE: u64 = 64 << 20;
 const MAX_TOKEN: u64 = 4096;
 const MAX_LISTED: usize = 20;
+
+#[derive(Args)]
+pub struct Target {
+    /// The file that the process runs
+    #[arg(short = 'c', long = "config", value_name = "FILE")]
+    file: Option<PathBuf>,
+    /// Its admin address or socket, in place of the one found by the file
+    #[arg(long, value_name = "ADDRESS_OR_SOCKET")]
+    admin: Option<String>,
+    /// The file with the token, for an admin address
+    #[arg(long, value_name = "FILE", requires = "admin")]
+    token_file: Option<PathBuf>,
+}
 
 pub async fn client(target: &Target) -> Result<Client, Stop> {
     let token = target.token_file.as_deref().map(read_token).transpose()?;

@@ -2,6 +2,8 @@
 
 use serde::Deserialize;
 
+use super::output::printable;
+
 #[derive(Deserialize)]
 pub struct Pool {
     name: String,
@@ -136,17 +138,4 @@ fn notes(pool: &Pool) -> Vec<String> {
         notes.push(format!("pool {name}: {host} does not resolve: {reason}"));
     }
     notes
-}
-
-/// Text that cannot move the cursor, recolour the terminal or reorder a line.
-pub fn printable(text: &str) -> String {
-    let mut safe = String::with_capacity(text.len());
-    for c in text.chars() {
-        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
-            safe.extend(c.escape_default());
-        } else {
-            safe.push(c);
-        }
-    }
-    safe
 }

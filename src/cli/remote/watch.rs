@@ -11,10 +11,9 @@ use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Stop,
     client::Client,
-    say,
-    table::{self, printable},
+    output::{Stop, printable, say},
+    table,
 };
 
 const POOLS: &str = "/api/v1/pools";

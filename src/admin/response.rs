@@ -1,4 +1,4 @@
-//! Answers: whole, or made piece by piece as the client takes them.
+//! Responses: whole, or made piece by piece as the client takes them.
 
 use std::{
     io, mem,
@@ -8,37 +8,37 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderValue, Response, StatusCode, header};
+use http::{HeaderValue, StatusCode, header};
 use hyper::body::{Frame, SizeHint};
 use serde::Serialize;
 use serde_json::json;
 use tokio::sync::mpsc;
 
-use super::seat::Seat;
+use super::slots::ConnectionSlot;
 use crate::runtime::Refused;
 
 pub const JSON: &str = "application/json";
 const PIECE: usize = 16 * 1024;
 
-pub type Answer = Response<Body>;
+pub type Response = http::Response<Body>;
 
-pub fn whole(status: StatusCode, kind: &'static str, bytes: impl Into<Bytes>) -> Answer {
+pub fn whole(status: StatusCode, kind: &'static str, bytes: impl Into<Bytes>) -> Response {
     let (ready, rest) = (Some(bytes.into()), None);
     with_headers(status, kind, Body { ready, rest })
 }
 
-pub fn json(status: StatusCode, value: &impl Serialize) -> Answer {
+pub fn json(status: StatusCode, value: &impl Serialize) -> Response {
     let mut bytes = serde_json::to_vec(value).unwrap_or_default();
     bytes.push(b'\n');
     whole(status, JSON, bytes)
 }
 
-/// What `write` makes, in memory one piece at a time. A short answer still has its length.
+/// What `write` makes, in memory one piece at a time. A short response still has its length.
 pub async fn streamed<F>(
     kind: &'static str,
-    seat: &Arc<Seat>,
+    slot: &Arc<ConnectionSlot>,
     write: impl FnOnce(Writer) -> F,
-) -> Answer
+) -> Response
 where
     F: Future<Output = Result<(), Gone>> + Send + 'static,
 {
@@ -46,19 +46,19 @@ where
     tokio::spawn(write(Writer {
         buffer: Vec::new(),
         pieces,
-        seat: seat.clone(),
+        slot: slot.clone(),
     }));
     let Some(first) = rest.recv().await else {
-        return Failure::new(StatusCode::INTERNAL_SERVER_ERROR, "no answer was made").into();
+        return Failure::new(StatusCode::INTERNAL_SERVER_ERROR, "no response was made").into();
     };
     let (ready, rest) = (Some(first.bytes), (!first.is_last).then_some(rest));
     with_headers(StatusCode::OK, kind, Body { ready, rest })
 }
 
-fn with_headers(status: StatusCode, kind: &'static str, body: Body) -> Answer {
-    let mut answer = Response::new(body);
-    *answer.status_mut() = status;
-    let headers = answer.headers_mut();
+fn with_headers(status: StatusCode, kind: &'static str, body: Body) -> Response {
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    let headers = response.headers_mut();
     for (name, value) in [
         (header::CONTENT_TYPE, kind),
         (header::CACHE_CONTROL, "no-store"),
@@ -66,7 +66,7 @@ fn with_headers(status: StatusCode, kind: &'static str, body: Body) -> Answer {
     ] {
         headers.insert(name, HeaderValue::from_static(value));
     }
-    answer
+    response
 }
 
 pub struct Failure {
@@ -97,7 +97,7 @@ impl From<Refused> for Failure {
     }
 }
 
-impl From<Failure> for Answer {
+impl From<Failure> for Response {
     fn from(failure: Failure) -> Self {
         json(failure.status, &json!({ "errors": failure.errors }))
     }
@@ -114,7 +114,7 @@ struct Piece {
 pub struct Writer {
     buffer: Vec<u8>,
     pieces: mpsc::Sender<Piece>,
-    seat: Arc<Seat>,
+    slot: Arc<ConnectionSlot>,
 }
 
 impl Writer {
@@ -154,7 +154,7 @@ impl Writer {
     async fn send(&mut self, is_last: bool) -> Result<(), Gone> {
         let bytes = mem::take(&mut self.buffer).into();
         let sent = self.pieces.send(Piece { bytes, is_last }).await;
-        self.seat.renew();
+        self.slot.renew();
         sent.map_err(|_| Gone)
     }
 }
@@ -175,7 +175,7 @@ impl hyper::body::Body for Body {
         if self.ready.is_none()
             && let Some(rest) = &mut self.rest
         {
-            // An answer that was cut short must not look whole.
+            // A response that was cut short must not look whole.
             let piece = ready!(rest.poll_recv(context)).ok_or(io::ErrorKind::UnexpectedEof);
             let piece = piece.map_err(io::Error::from)?;
             self.ready = Some(piece.bytes);

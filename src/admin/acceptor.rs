@@ -1,4 +1,4 @@
-//! One admin socket and the connections that came through it.
+//! One admin socket and the connections accepted on it.
 
 use std::{
     convert::Infallible,
@@ -24,11 +24,7 @@ use tokio::{
 };
 use tracing::{debug, warn};
 
-use super::{
-    access::Peer,
-    routes::{self, Visit},
-    seat::Seats,
-};
+use super::{access::Peer, connection::Connection, routes, slots::ConnectionSlots};
 use crate::runtime::Handle;
 
 const BACK_OFF: Duration = Duration::from_millis(100);
@@ -42,11 +38,11 @@ pub enum Kind {
     Unix,
 }
 
-pub struct Door {
+pub struct Acceptor {
     kind: Kind,
     handle: Handle,
-    presence: mpsc::Sender<()>,
-    seats: Seats,
+    in_use: mpsc::Sender<()>,
+    slots: ConnectionSlots,
     open: Option<Open>,
     /// Set from a failed accept to the next good one.
     retry_at: Option<Instant>,
@@ -55,7 +51,7 @@ pub struct Door {
 struct Open {
     source: Arc<Socket>,
     listener: Listener,
-    /// Its drop tells the connections to end after their current answer.
+    /// Its drop tells the connections to end after their current response.
     closing: watch::Sender<()>,
 }
 
@@ -99,13 +95,13 @@ impl Listener {
     }
 }
 
-impl Door {
-    pub fn new(kind: Kind, handle: Handle, presence: mpsc::Sender<()>) -> Self {
+impl Acceptor {
+    pub fn new(kind: Kind, handle: Handle, in_use: mpsc::Sender<()>) -> Self {
         Self {
             kind,
             handle,
-            presence,
-            seats: Seats::new(match kind {
+            in_use,
+            slots: ConnectionSlots::new(match kind {
                 Kind::Tcp => 64,
                 Kind::Unix => 32,
             }),
@@ -135,9 +131,9 @@ impl Door {
         self.open.is_some()
     }
 
-    /// Takes in one connection. Safe to cancel.
-    pub async fn admit(&mut self) {
-        // Those already seated go first, so that a flood cannot evict them unheard.
+    /// Accepts one connection. Safe to cancel.
+    pub async fn accept(&mut self) {
+        // Open connections run first, so that a flood cannot evict them before they are read.
         tokio::task::yield_now().await;
         let Some(open) = &self.open else {
             return pending().await;
@@ -148,13 +144,13 @@ impl Door {
         match open.listener.accept().await {
             Ok(Some((stream, peer))) => {
                 self.retry_at = None;
-                let visit = Visit {
+                let client = Connection {
                     handle: self.handle.clone(),
                     peer,
-                    seat: self.seats.take(),
+                    slot: self.slots.take(),
                     closing: open.closing.subscribe(),
                 };
-                tokio::spawn(converse(stream, visit, self.presence.clone()));
+                tokio::spawn(serve(stream, client, self.in_use.clone()));
             }
             Ok(None) => {}
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
@@ -167,27 +163,27 @@ impl Door {
     }
 }
 
-async fn converse(stream: Box<dyn Stream>, visit: Visit, _presence: mpsc::Sender<()>) {
-    let (visit, has_asked) = (&visit, &AtomicBool::new(false));
+async fn serve(stream: Box<dyn Stream>, client: Connection, _in_use: mpsc::Sender<()>) {
+    let (client, has_asked) = (&client, &AtomicBool::new(false));
     let service = service_fn(|request| async move {
         has_asked.store(true, Relaxed);
-        visit.seat.renew();
-        visit.seat.set_streaming(false);
-        let mut answer = routes::answer(visit, request).await;
-        visit.seat.renew();
-        if visit.closing.has_changed().is_err() {
+        client.slot.renew();
+        client.slot.set_streaming(false);
+        let mut response = routes::respond(client, request).await;
+        client.slot.renew();
+        if client.closing.has_changed().is_err() {
             let close = HeaderValue::from_static("close");
-            answer.headers_mut().insert(header::CONNECTION, close);
+            response.headers_mut().insert(header::CONNECTION, close);
         }
-        Ok::<_, Infallible>(answer)
+        Ok::<_, Infallible>(response)
     });
     let connection = http1::Builder::new()
         .half_close(true)
         .header_read_timeout(None)
         .max_buf_size(BUFFER)
         .serve_connection(TokioIo::new(stream), service);
-    let conversation = async {
-        let (mut connection, mut closing) = (pin!(connection), visit.closing.clone());
+    let serving = async {
+        let (mut connection, mut closing) = (pin!(connection), client.closing.clone());
         tokio::select! {
             biased;
             _ = &mut connection => return,
@@ -199,7 +195,7 @@ async fn converse(stream: Box<dyn Stream>, visit: Visit, _presence: mpsc::Sender
         }
     };
     tokio::select! {
-        () = conversation => {}
-        () = visit.seat.lost() => {}
+        () = serving => {}
+        () = client.slot.lost() => {}
     }
 }

@@ -1,0 +1,41 @@
+//! What a command prints, and how it ends.
+
+use std::io::{self, Write};
+
+/// Why a command ends early.
+pub enum Stop {
+    Failed(Vec<String>),
+    /// The arguments or the configuration are at fault.
+    Invalid(Vec<String>),
+    OutputClosed,
+}
+
+impl Stop {
+    pub fn failed(why: String) -> Self {
+        Self::Failed(vec![why])
+    }
+}
+
+pub fn say(text: &str) -> Result<(), Stop> {
+    let mut stdout = io::stdout().lock();
+    let written = stdout
+        .write_all(text.as_bytes())
+        .and_then(|()| stdout.flush());
+    written.map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => Stop::OutputClosed,
+        _ => Stop::failed(format!("cannot write the output: {error}")),
+    })
+}
+
+/// Text that cannot move the cursor, recolour the terminal or reorder a line.
+pub fn printable(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            safe.extend(c.escape_default());
+        } else {
+            safe.push(c);
+        }
+    }
+    safe
+}
