@@ -5,6 +5,8 @@ mod access;
 mod changes;
 mod connection;
 mod events;
+mod forwarded;
+mod listeners;
 mod metrics;
 mod overview;
 mod page;

@@ -77,9 +77,10 @@ impl Listener {
     async fn accept(&self) -> io::Result<Option<(Box<dyn Stream>, Peer)>> {
         match self {
             Self::Tcp(listener) => {
-                let (stream, peer) = listener.accept().await?;
+                let (stream, from) = listener.accept().await?;
+                let to = stream.local_addr()?;
                 let _ = stream.set_nodelay(true);
-                Ok(Some((Box::new(stream), Peer::Tcp(peer.ip()))))
+                Ok(Some((Box::new(stream), Peer::Tcp { from, to })))
             }
             Self::Unix(listener) => {
                 let (stream, _) = listener.accept().await?;

@@ -1,6 +1,6 @@
 //! Who may read, and who may change.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use aws_lc_rs::{
     constant_time,
@@ -14,20 +14,32 @@ use super::response::Failure;
 pub enum Peer {
     /// The process's own user or root, on the Unix socket.
     Owner,
-    Tcp(IpAddr),
+    Tcp {
+        from: SocketAddr,
+        to: SocketAddr,
+    },
 }
 
+/// `is_forwarded` says whether this process itself made the connection between two addresses.
 pub fn check(
     peer: Peer,
     request: &Parts,
     token: Option<&str>,
     public_status: bool,
+    is_forwarded: impl Fn(SocketAddr, SocketAddr) -> bool,
 ) -> Result<(), Failure> {
-    let Peer::Tcp(ip) = peer else { return Ok(()) };
+    let Peer::Tcp { from, to } = peer else {
+        return Ok(());
+    };
     let reads = matches!(request.method, Method::GET | Method::HEAD);
-    let local = ip.to_canonical().is_loopback() && names_loopback(request);
+    let is_local = || {
+        from.ip().to_canonical().is_loopback()
+            && names_loopback(request)
+            && !has_proxy_header(request)
+            && !is_forwarded(from, to)
+    };
     if matches!(request.uri.path(), "/metrics" | "/healthz" | "/readyz")
-        || (reads && (local || public_status))
+        || (reads && (public_status || is_local()))
     {
         return Ok(());
     }
@@ -40,7 +52,8 @@ pub fn check(
         ),
         (None, _) if reads => (
             StatusCode::FORBIDDEN,
-            "the peer or Host is not loopback: set admin.token_file or admin.public_status",
+            "the peer or Host is not loopback, or a proxy forwarded the request: \
+             set admin.token_file or admin.public_status",
         ),
         (None, _) => (
             StatusCode::FORBIDDEN,
@@ -48,6 +61,14 @@ pub fn check(
         ),
     };
     Err(Failure::new(status, why))
+}
+
+/// A proxy on this host calls from loopback, wherever its client is.
+fn has_proxy_header(request: &Parts) -> bool {
+    request.headers.keys().any(|name| {
+        let name = name.as_str();
+        matches!(name, "forwarded" | "via" | "x-real-ip") || name.starts_with("x-forwarded-")
+    })
 }
 
 /// A web page that points its own name at 127.0.0.1 still has to send that name.

@@ -1,6 +1,6 @@
 //! What the status page reads: totals, and a window on the servers. Both stay small.
 
-use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use http::StatusCode;
 use serde::Serialize;
@@ -8,13 +8,14 @@ use serde_json::{Value, json};
 
 use super::{
     connection::Connection,
+    listeners::pools_of,
     pools::{self, ServerView},
     response::{self, Failure, Response},
     url,
 };
 use crate::{
     clock,
-    config::{Action, Listener},
+    config::Listener,
     meter::{ListenerMeter, Rejection},
     pool::{Pool, ProbeStatus, ServerStatus},
     runtime::Snapshot,
@@ -44,13 +45,6 @@ pub fn summary(client: &Connection) -> Response {
 }
 
 fn listener_totals(name: &str, config: &Listener, meter: &ListenerMeter) -> Value {
-    let routed = config
-        .routes
-        .iter()
-        .filter_map(|route| match &route.action {
-            Action::Pool(pool) => Some(pool),
-            Action::Redirect(_) => None,
-        });
     let requests = meter.requests();
     let statuses = || requests.values().flat_map(|requests| &requests.statuses);
     let failed = statuses().filter(|(status, _)| **status >= 500);
@@ -59,7 +53,7 @@ fn listener_totals(name: &str, config: &Listener, meter: &ListenerMeter) -> Valu
         "name": name,
         "protocol": config.protocol.name(),
         "addresses": config.address.iter().map(ToString::to_string).collect::<Value>(),
-        "pools": config.pool.iter().chain(routed).collect::<BTreeSet<_>>(),
+        "pools": pools_of(config),
         "connections": meter.total(|tally| &tally.connections),
         "accepted": meter.total(|tally| &tally.accepted),
         "rejected": rejected.iter().sum::<u64>(),

@@ -8,7 +8,9 @@ use hyper::body::Incoming;
 use super::{
     access, changes,
     connection::Connection,
-    events, metrics, overview, page, pools,
+    events,
+    forwarded::is_forwarded,
+    metrics, overview, page, pools,
     response::{self, Failure, Response},
     url,
 };
@@ -69,6 +71,7 @@ pub async fn respond(client: &Connection, request: Request<Incoming>) -> Respons
             &request,
             snapshot.token.as_deref(),
             public_status,
+            |from, to| is_forwarded(&snapshot, from, to),
         )
     };
     match verdict {

@@ -108,3 +108,43 @@ fn another_machine_cannot_pass_for_loopback() {
         assert_refused(&get(admin, "/api/v1/pools"), 403, "loopback");
     });
 }
+
+#[test]
+fn a_request_that_names_a_proxy_is_not_local() {
+    let lb = Site::start().lb;
+    for name in [
+        "X-Forwarded-For",
+        "X-Forwarded-Proto",
+        "Forwarded",
+        "Via",
+        "X-Real-IP",
+    ] {
+        let header = (name, "127.0.0.1");
+        for path in READS {
+            assert_refused(&lb.api("GET", path, &[header], ""), 401, "token");
+            assert_eq!(lb.api("GET", path, &[header, BEARER], "").status, 200);
+        }
+        assert_eq!(lb.api("GET", "/metrics", &[header], "").status, 200);
+    }
+}
+
+#[test]
+fn a_listener_that_forwards_to_the_admin_address_does_not_open_the_api() {
+    for protocol in ["http", "tcp"] {
+        let (lb, front) = (Evenkeel::start(&unchecked_pool(1)), free_address());
+        lb.reload(&format!(
+            "workers = 1
+            listeners.front = {{ protocol = '{protocol}', address = '{front}', pool = 'api' }}
+            pools.api = {{ servers = '{}', check.interval = '50ms' }}",
+            lb.admin
+        ));
+        lb.wait_for_health("api", lb.admin, "healthy");
+        let mut client = Conn::open(front);
+        let mut read = |path| client.request("GET", path, &[("Host", "localhost")], b"");
+        assert_eq!(read("/metrics").status, 200);
+        for path in READS {
+            assert_refused(&read(path), 403, "forwarded");
+            assert_eq!(lb.get(path).status, 200, "a direct request is still local");
+        }
+    }
+}

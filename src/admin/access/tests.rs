@@ -7,7 +7,9 @@ fn status(peer: &str, line: &str, headers: &[(&str, &str)], token: Option<&str>)
         request = request.header(*name, *value);
     }
     let (parts, ()) = request.body(()).unwrap().into_parts();
-    let verdict = check(Peer::Tcp(peer.parse().unwrap()), &parts, token, false);
+    let from = SocketAddr::new(peer.parse().unwrap(), 40_000);
+    let to = SocketAddr::new(from.ip(), 9190);
+    let verdict = check(Peer::Tcp { from, to }, &parts, token, false, |_, _| false);
     verdict.map_or_else(|failure| failure.status.as_u16(), |()| 200)
 }
 
