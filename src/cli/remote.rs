@@ -217,7 +217,7 @@ async fn execute(command: Remote) -> Result<(), Stop> {
         Remote::Upgrade { target } => {
             let client = locate::client(&target).await?;
             match client
-                .call::<Value>(Method::POST, "/api/v1/upgrade", None)
+                .call::<Value>(Method::POST, client::UPGRADE, None)
                 .await
             {
                 Ok(answer) => say(&format!(

@@ -13,6 +13,7 @@ mod finding;
 mod metrics;
 mod monitoring;
 mod page;
+mod upgrades;
 
 use std::net::SocketAddr;
 

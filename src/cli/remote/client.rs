@@ -13,7 +13,7 @@ use serde_json::Value;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpStream, UnixStream},
-    time::timeout,
+    time::{sleep, timeout},
 };
 
 use super::output::Stop;
@@ -23,6 +23,10 @@ const READ_TIME: Duration = Duration::from_secs(30);
 /// A change may have to wait for an upgrade.
 const CHANGE_TIME: Duration = Duration::from_secs(300);
 const MAX_RESPONSE: usize = 256 << 20;
+const RETRIES: u32 = 20;
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+pub const UPGRADE: &str = "/api/v1/upgrade";
 
 type Cause = Box<dyn Error + Send + Sync>;
 
@@ -83,7 +87,9 @@ impl Client {
         } else {
             CHANGE_TIME
         };
-        let response = self.within(time, self.send(method, path, body)).await?;
+        let response = self
+            .within(time, self.send_until_taken(method, path, body))
+            .await?;
         let status = response.status();
         if status.is_success() {
             return Ok(response.into_body());
@@ -126,6 +132,35 @@ impl Client {
         ))
     }
 
+    /// A process that an upgrade has replaced refuses the commands that were waiting, and closes its
+    /// connections. Its successor accepts on the same socket.
+    async fn send_until_taken(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<Value>,
+    ) -> Result<Response<Incoming>, Cause> {
+        let send = || self.send(method.clone(), path, body.clone());
+        let mut outcome = send().await;
+        for _ in 0..RETRIES {
+            let is_untaken = match &outcome {
+                Ok(response) => response.status() == StatusCode::SERVICE_UNAVAILABLE,
+                // It may have been carried out, and only an upgrade would do something new again.
+                Err(error) => path != UPGRADE && was_closed(error),
+            };
+            if !is_untaken {
+                break;
+            }
+            sleep(RETRY_PAUSE).await;
+            match send().await {
+                // There is no successor, and the earlier outcome says more.
+                Err(error) if !was_closed(&error) => break,
+                next => outcome = next,
+            }
+        }
+        outcome
+    }
+
     async fn send(
         &self,
         method: Method,
@@ -161,6 +196,12 @@ impl Client {
         )
         .await
     }
+}
+
+fn was_closed(error: &Cause) -> bool {
+    error
+        .downcast_ref::<hyper::Error>()
+        .is_some_and(|error| !error.is_parse() && !error.is_user())
 }
 
 async fn exchange(

@@ -143,7 +143,10 @@ struct Private {
 
 /// The private sockets that listen in this network namespace under `prefix`.
 async fn sockets(prefix: &str) -> Vec<Private> {
-    let table = fs::read("/proc/net/unix").unwrap_or_default();
+    // A reading can skip a line while other sockets close, as many do in an upgrade.
+    let table = [(); 2]
+        .map(|()| fs::read("/proc/net/unix").unwrap_or_default())
+        .concat();
     let table = String::from_utf8_lossy(&table);
     let names: BTreeSet<_> = table
         .lines()
