@@ -45,7 +45,7 @@ pub async fn edit(
         server: name.into(),
         edit,
     };
-    run(client, command).await?;
+    run_on(client, pool, name, command).await?;
     pools::server(client, pool, name, StatusCode::OK)
 }
 
@@ -92,7 +92,7 @@ pub async fn add(
             priority,
         },
     };
-    let status = match run(client, command).await? {
+    let status = match run_on(client, pool, name, command).await? {
         Done::Created => StatusCode::CREATED,
         _ => StatusCode::OK,
     };
@@ -104,8 +104,11 @@ pub async fn add(
 }
 
 pub async fn remove(client: &Connection, pool: &str, name: &str) -> Result<Response, Failure> {
-    let (pool, server) = (pool.into(), name.into());
-    run(client, Command::Remove { pool, server }).await?;
+    let command = Command::Remove {
+        pool: pool.into(),
+        server: name.into(),
+    };
+    run_on(client, pool, name, command).await?;
     let mut response = response::whole(StatusCode::NO_CONTENT, response::JSON, "");
     response.headers_mut().remove(header::CONTENT_TYPE);
     Ok(response)
@@ -131,6 +134,21 @@ fn serving(done: Done) -> Response {
 async fn run(client: &Connection, command: Command) -> Result<Done, Refused> {
     client.slot.allow(COMMAND_TIME);
     client.handle.run(command).await
+}
+
+/// Runs a command on one server. If a name is unknown, the error lists those that exist.
+async fn run_on(
+    client: &Connection,
+    pool: &str,
+    server: &str,
+    command: Command,
+) -> Result<Done, Failure> {
+    match run(client, command).await {
+        Err(Refused::NotFound(_)) => {
+            Err(pools::no_such_server(&*pools::find(client, pool)?, server))
+        }
+        other => Ok(other?),
+    }
 }
 
 /// A JSON object, and all that is wrong with it so far.

@@ -15,6 +15,9 @@ use crate::{
     runtime::Snapshot,
 };
 
+/// How many names an error lists.
+const MAX_LISTED: usize = 20;
+
 #[derive(Serialize)]
 pub struct ServerView<'a> {
     name: &'a str,
@@ -98,19 +101,46 @@ pub fn server(
     name: &str,
     code: StatusCode,
 ) -> Result<Response, Failure> {
-    let servers = find(client, pool)?.status(clock::now()).servers;
+    let pool = find(client, pool)?;
+    let servers = pool.status(clock::now()).servers;
     match servers.iter().find(|status| &*status.server.name == name) {
         Some(status) => Ok(response::json(code, &ServerView::from(status))),
-        None => {
-            let why = format!("pool {pool:?} has no server {name:?}");
-            Err(Failure::new(StatusCode::NOT_FOUND, why))
-        }
+        None => Err(no_such_server(&pool, name)),
     }
 }
 
 pub fn find(client: &Connection, name: &str) -> Result<Arc<Pool>, Failure> {
-    let pool = client.snapshot().pools.get(name).cloned();
-    pool.ok_or_else(|| Failure::new(StatusCode::NOT_FOUND, format!("there is no pool {name:?}")))
+    let pools = &client.snapshot().pools;
+    pools.get(name).cloned().ok_or_else(|| {
+        let known = choices("the pools are", name, pools.keys().map(String::as_str));
+        Failure::new(
+            StatusCode::NOT_FOUND,
+            format!("there is no pool {name:?}; {known}"),
+        )
+    })
+}
+
+pub fn no_such_server(pool: &Pool, name: &str) -> Failure {
+    let servers = pool.servers();
+    let known = choices(
+        "its servers are",
+        name,
+        servers.iter().map(|server| &*server.name),
+    );
+    let why = format!("pool {:?} has no server {name:?}; {known}", pool.name);
+    Failure::new(StatusCode::NOT_FOUND, why)
+}
+
+/// Lists the names that exist. Those that contain the given one, such as a port, come first.
+fn choices<'a>(intro: &str, given: &str, names: impl Iterator<Item = &'a str>) -> String {
+    let mut names: Vec<_> = names.collect();
+    names.sort_by_key(|name| !name.contains(given));
+    let listed = names[..names.len().min(MAX_LISTED)].join(", ");
+    match names.len() {
+        0 => "there are none".into(),
+        1..=MAX_LISTED => format!("{intro}: {listed}"),
+        count => format!("{intro}: {listed} and {} more", count - MAX_LISTED),
+    }
 }
 
 async fn write(out: &mut Writer, pool: &Pool, unresolved: &[Unresolved]) -> Result<(), Gone> {

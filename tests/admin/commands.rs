@@ -110,6 +110,24 @@ fn a_refusal_has_its_cause_and_its_exit_code() {
 }
 
 #[test]
+fn an_unknown_name_is_refused_with_the_names_that_exist() {
+    let lb = Evenkeel::start(&unchecked_pool(30));
+    for (arguments, words) in [
+        (
+            &["drain", "web", "29"][..],
+            "its servers are: s29, s0, s1, ",
+        ),
+        (&["weight", "web", "x", "5"], "s19 and 10 more"),
+        (&["remove", "web", "x"], "its servers are: s0, "),
+        (&["enable", "wbe", "s0"], "the pools are: web"),
+        (&["add", "wbe", "127.0.0.1:1"], "the pools are: web"),
+    ] {
+        let error = lb.cli(arguments).exits(1).stderr;
+        assert!(error.contains(words), "{error}");
+    }
+}
+
+#[test]
 fn drain_waits_for_the_last_connection() {
     let site = Site::start();
     site.lb.cli(&["drain", "web", "b", "--wait"]).success();
