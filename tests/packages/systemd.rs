@@ -187,6 +187,24 @@ fn systemd_accepts_the_unit_and_its_drop_ins_and_finds_little_exposed() {
     verify();
 }
 
+#[test]
+#[ignore = "run by make test-system"]
+fn the_unit_keeps_trying_until_the_listeners_address_exists() {
+    let machine = Machine::with_package();
+    machine.edit("127.0.0.1:8080", "10.9.0.1:8080");
+    let unit = read_text(machine.path(UNIT));
+    let start = confined(&unit, "ExecStart");
+    machine
+        .run(&Vec::from_iter(start.iter().map(String::as_str)))
+        .exits(1);
+    assert_eq!(setting(&unit, "Restart"), ["on-failure"]);
+    assert_eq!(setting(&unit, "RestartPreventExitStatus"), ["2"]);
+    assert_eq!(setting(&unit, "StartLimitIntervalSec"), ["0"]);
+
+    machine.network.ip("address add 10.9.0.1/32 dev lo");
+    Service::start(&machine, None).stop();
+}
+
 /// The edit must be refused without the drop-in, and balance with it.
 fn assert_needs(drop_in: &str, capability: &str, from: &str, to: &str) {
     let machine = Machine::with_package();
