@@ -8,6 +8,7 @@ mod ping;
 mod preflight;
 mod probe;
 mod reply;
+mod request_line;
 mod run;
 mod schedule;
 mod scheduler;

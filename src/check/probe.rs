@@ -7,7 +7,9 @@ use std::{
 };
 
 use super::{
-    icmp_socket, syn_socket,
+    icmp_socket,
+    request_line::RequestLine,
+    syn_socket,
     verdict::{Step, Verdict},
 };
 use crate::{
@@ -53,6 +55,8 @@ pub struct Probe<'a> {
     /// Taken by the verdict, so that there is only one.
     report: Cell<Option<&'a dyn Fn(Verdict)>>,
     silence: Cell<Option<Silence>>,
+    /// Set once an HTTP request is on its way.
+    request: Cell<Option<RequestLine>>,
 }
 
 impl<'a> Probe<'a> {
@@ -70,6 +74,7 @@ impl<'a> Probe<'a> {
             server,
             report: Cell::new(Some(report)),
             silence: Cell::new(None),
+            request: Cell::new(None),
         }
     }
 
@@ -90,8 +95,18 @@ impl<'a> Probe<'a> {
     /// Gives the verdict. Only the first counts.
     pub fn decide(&self, verdict: Verdict) {
         if let Some(report) = self.report.take() {
-            report(verdict);
+            report(match (verdict, self.request.take()) {
+                (Verdict::Fail(reason), Some(request)) => {
+                    Verdict::fail(format!("{reason} ({request})"))
+                }
+                (verdict, _) => verdict,
+            });
         }
+    }
+
+    /// From here on, the reason for a failure shows this request.
+    pub fn sending(&self, request: RequestLine) {
+        self.request.set(Some(request));
     }
 
     /// From here on, running out of time fails with "no `what` in 2s".

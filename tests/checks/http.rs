@@ -73,6 +73,31 @@ fn the_status_must_match() {
 }
 
 #[test]
+fn a_failure_shows_the_request_without_its_secrets() {
+    let keys = "check.method = 'POST'\ncheck.path = '/up?deep=1&api_key=hunter2'
+        check.host = 'app.test'\ncheck.headers = { Authorization = 'hunter2' }";
+    for (server, timing, more) in [
+        (answering(response_bytes(404, &[], b"")), PATIENT, ""),
+        (
+            answering(response_bytes(200, &[], b"no")),
+            PATIENT,
+            "check.expect = 'yes'",
+        ),
+        (answering("nonsense"), PATIENT, ""),
+        (repeating("", Vec::new(), 10), HASTY, ""),
+        (TcpServer::echo(), HASTY, "http_version = '2'"),
+    ] {
+        let launch = one("http", &server, &[timing, keys, more]);
+        let text = launch.cli(&["probe"]).exits(1).text();
+        let request = "(POST /up?deep=1&api_key=***, Host: app.test)";
+        assert!(
+            text.contains(request) && !text.contains("hunter2"),
+            "{text}"
+        );
+    }
+}
+
+#[test]
 fn the_body_must_hold_expect() {
     let probe = |server: &TcpServer| one("http", server, &[PATIENT, "check.expect = 'ready'"]);
     for answer in [

@@ -39,6 +39,7 @@ pub async fn exchange(
     if matches!(check.method, Method::POST | Method::PUT | Method::PATCH) {
         headers.entry(CONTENT_LENGTH).or_insert(0.into());
     }
+    probe.sending((&request).into());
     probe.waiting_for("response");
     let stream = TokioIo::new(AskFirst {
         stream,

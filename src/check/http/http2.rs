@@ -25,6 +25,7 @@ pub async fn exchange(
     request: Request<Bytes>,
     judge: impl AsyncFnOnce(Response<RecvStream>) -> Step<()>,
 ) -> Step<()> {
+    let line = (&request).into();
     let (mut head, body) = request.into_parts();
     let authority = head.headers.remove(HOST);
     let uri = Uri::builder()
@@ -37,6 +38,7 @@ pub async fn exchange(
         true => Box::new(tls::connect(probe, host, Alpn::Http2).await?),
         false => Box::new(stream::connect(probe, Talk::Freely).await?),
     };
+    probe.sending(line);
     probe.waiting_for("HTTP/2 response");
     {
         let mut builder = h2::client::Builder::new();
