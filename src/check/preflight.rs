@@ -11,8 +11,10 @@ use super::{
 use crate::config::{CheckKind, Config, Ping};
 
 const GRANT_RAW: &str = "grant CAP_NET_RAW (`setcap cap_net_raw+ep` on the binary, \
-    `AmbientCapabilities=CAP_NET_RAW` in systemd, `--cap-add NET_RAW` in Docker)";
-const ALLOW_PING: &str = "allow it with `sysctl -w net.ipv4.ping_group_range=\"0 2147483647\"`";
+    `AmbientCapabilities=CAP_NET_RAW` in systemd, \
+    `--user 0 --cap-drop ALL --cap-add NET_RAW` in Docker, which gives capabilities only to root)";
+const ALLOW_PING: &str = "allow it with `sysctl -w net.ipv4.ping_group_range=\"0 2147483647\"` \
+    (in Docker, `--sysctl` with the same setting)";
 
 /// Gives warnings, or as an error each missing privilege with its fix. It sends nothing.
 pub fn preflight(config: &Config) -> Result<Vec<String>, String> {

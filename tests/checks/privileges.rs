@@ -58,3 +58,17 @@ fn the_suggested_sysctl_is_enough_for_ping() {
         passes(unprivileged(&here, &config), "ping answered");
     }
 }
+
+#[test]
+#[ignore = "run by make test-system"]
+fn the_advice_for_docker_is_enough_for_syn() {
+    let here = Netns::create();
+    let _server = here.enter(|| TcpServer::start_at(SERVER.parse().unwrap(), echo));
+    let config = config("tcp", free_address(), &[&SERVER], "check.type = 'syn'");
+    let advice = "--user 0 --cap-drop ALL --cap-add NET_RAW";
+    fails(unprivileged(&here, &config), advice);
+    // Those options make a root whose only capability is this one.
+    let engine = ["setpriv", "--bounding-set=-all,+net_raw", "--inh-caps=-all"];
+    let launch = Launch::new(&config).wrapper(&here.wrapper());
+    passes(launch.wrapper(&engine), "SYN+ACK");
+}
