@@ -85,6 +85,19 @@ impl Origin {
     }
 }
 
+/// Whether the kernel gave a socket the address that it is connecting to. It does so only while no
+/// server has that port.
+pub fn is_own_address(socket: &Socket, peer: SocketAddr) -> io::Result<bool> {
+    // Source ports are never privileged ones, which saves most probes the system call.
+    if peer.port() < 1024 {
+        return Ok(false);
+    }
+    let own = socket.local_addr()?.as_socket();
+    // A connection to 0.0.0.0 or :: goes to loopback.
+    let is_same_host = |ip: IpAddr| ip == peer.ip() || peer.ip().is_unspecified();
+    Ok(own.is_some_and(|own| own.port() == peer.port() && is_same_host(own.ip())))
+}
+
 /// Gives a socket that many probes share as much room as this process may ask for.
 pub fn grow_buffers(socket: impl AsFd) {
     let _ = sockopt::set_socket_recv_buffer_size_force(&socket, SHARED_BUFFER)

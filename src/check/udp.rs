@@ -12,7 +12,7 @@ use super::{
     ping,
     probe::Probe,
     reply::{MAX_SEARCH, Search, quote},
-    socket::Origin,
+    socket::{Origin, is_own_address},
     verdict::{Step, Verdict},
 };
 use crate::config::{Exchange, Ping};
@@ -23,6 +23,9 @@ pub async fn probe(probe: &Probe<'_>, exchange: &Exchange, ping: Ping) -> Step<(
     }
     let address = probe.address()?;
     let socket = Origin::toward(address.ip(), probe.check.source).route(address)?;
+    if is_own_address(&socket, address)? {
+        return Err(Verdict::fail("port unreachable"));
+    }
     let socket = UdpSocket::from_std(socket.into())?;
     let datagram = exchange.send.as_deref().unwrap_or_default();
     socket.send(datagram).await?;

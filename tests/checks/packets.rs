@@ -71,10 +71,18 @@ fn tcp_and_syn_probes_tell_how_they_failed() {
 fn a_host_without_ipv6_marks_an_ipv6_server_unhealthy() {
     let here = Netns::create();
     here.sysctl("net.ipv6.conf.all.disable_ipv6", "1");
-    for kind in ["tcp", "syn", "udp", "ping"] {
-        let keys = format!("check = {{ type = '{kind}', interval = '20ms' }}");
-        let lb = from(&here, "[::1]:80", &[&keys]).start();
-        lb.wait_for_health("p", "[::1]:80", "unhealthy");
+    let (good, bad) = ("127.0.0.1:80", ["[::1]:80", "[fd09::2]:80"]);
+    let _http = here.enter(|| HttpServer::start_at("a", good.parse().unwrap(), None));
+    let _udp = here.enter(|| UdpServer::named_at("a", good.parse().unwrap()));
+    for kind in ["tcp", "syn", "udp", "ping", "http"] {
+        let keys = format!("check = {{ type = '{kind}', interval = '100ms' }}");
+        let config = config("tcp", free_address(), &[&good, &bad[0], &bad[1]], &keys);
+        let lb = Launch::new(&config).wrapper(&here.wrapper()).start();
+        lb.wait_for_health("p", good, "healthy");
+        for server in bad {
+            lb.wait_for_health("p", server, "unhealthy");
+        }
+        assert!(!lb.log().contains("cannot run some probes"));
     }
 }
 
@@ -162,5 +170,27 @@ fn an_icmp_error_is_not_an_answer_to_ping() {
     for address in SERVERS {
         let launch = from(&here, address, &[PATIENT, "check.type = 'ping'"]);
         fails(launch, "destination unreachable");
+    }
+}
+
+#[test]
+#[ignore = "run by make test-system"]
+fn a_probe_that_connects_to_itself_fails() {
+    let here = Netns::create();
+    // The only source port is the one that is probed.
+    here.sysctl("net.ipv4.ip_local_port_range", "40000 40000");
+    for server in ["127.0.0.1:40000", "[::1]:40000"] {
+        for (keys, reason) in [
+            ("check.type = 'tcp'", "connection refused"),
+            (
+                "check.send = 'PING'\ncheck.expect = 'PING'",
+                "connection refused",
+            ),
+            ("check.type = 'tls'", "connection refused"),
+            ("check.type = 'http'", "connection refused"),
+            ("check.type = 'udp'\ncheck.ping = false", "port unreachable"),
+        ] {
+            fails(from(&here, server, &[PATIENT, keys]), reason);
+        }
     }
 }
