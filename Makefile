@@ -12,15 +12,12 @@ THREADS = --test-threads 4
 # Test programs are built as the user and run as root, which they need for their namespaces.
 RUNNER = ["sudo", "-E", "env", "PATH=$(PATH):/usr/sbin"]
 AS_ROOT = $(if $(SUDO),--config 'target."cfg(unix)".runner = $(RUNNER)')
-# Bolder inlining, also of hyper's "cold" code for the case of header names: about 3% of a request.
-INLINING = -inline-threshold=1200 -inlinehint-threshold=2000 -inlinecold-threshold=200 \
-	-inline-cold-callsite-threshold=200
 
 run:
 	cargo run --locked -- demo
 
 build:
-	cargo rustc --locked --release --bin evenkeel -- $(addprefix -Cllvm-args=,$(INLINING))
+	cargo build --locked --release
 
 test:
 	cargo test --locked --no-fail-fast -- $(THREADS)
