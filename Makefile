@@ -1,4 +1,4 @@
-.PHONY: run build test test-system programs lint bench pgo soak deb
+.PHONY: run build test test-system programs lint lint-python bench pgo soak deb
 
 # What the system tests run, from Debian.
 PACKAGES = binutils bird2 ca-certificates chromium conntrack curl dnsmasq-base dnsutils \
@@ -7,11 +7,17 @@ PACKAGES = binutils bird2 ca-certificates chromium conntrack curl dnsmasq-base d
 	python3-grpcio python3-venv python3-websockets python3-yaml strace systemd tcpdump \
 	util-linux
 SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
+install = $(SUDO) apt-get update -q && \
+	$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $(1)
 # The tests spend most of their time waiting, so more of them run at once than there are cores.
 THREADS = --test-threads 4
 # Test programs are built as the user and run as root, which they need for their namespaces.
 RUNNER = ["sudo", "-E", "env", "PATH=$(PATH):/usr/sbin"]
 AS_ROOT = $(if $(SUDO),--config 'target."cfg(unix)".runner = $(RUNNER)')
+# Every Python file has type annotations, except the older ones in that list.
+PYTHON = $(filter-out $(file <.ci/untyped-python),$(patsubst ./%,%,\
+	$(shell find . -name target -prune -o -name '*.py' -print)))
+LINTERS = target/linters
 
 run:
 	cargo run --locked -- demo
@@ -26,14 +32,24 @@ test-system: programs
 	cargo test --locked --no-fail-fast --tests $(AS_ROOT) -- --ignored $(THREADS)
 
 programs:
-	dpkg -s $(PACKAGES) >/dev/null 2>&1 || { $(SUDO) apt-get update -q && \
-		$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $(PACKAGES); }
+	dpkg -s $(PACKAGES) >/dev/null 2>&1 || { $(call install,$(PACKAGES)); }
 	command -v httpwg >/dev/null || cargo install --debug --locked httpwg-cli --version 0.2.5
 
 lint:
 	cargo fmt --check
 	cargo check --locked
 	cargo clippy --locked --all-targets -- -D warnings
+
+lint-python: $(LINTERS)/installed
+	$(LINTERS)/bin/ruff check --no-cache --select ANN,B,E,F,UP --line-length 120 $(PYTHON)
+	MYPYPATH=benches $(LINTERS)/bin/mypy --cache-dir $(LINTERS)/cache --follow-imports silent \
+		--disallow-untyped-defs --disallow-any-generics $(filter-out tests/%,$(PYTHON))
+
+$(LINTERS)/installed: .ci/requirements.txt
+	python3 -c 'import ensurepip' 2>/dev/null || { $(call install,python3-venv); }
+	python3 -m venv --clear $(LINTERS)
+	$(LINTERS)/bin/pip install --quiet --requirement $<
+	touch $@
 
 bench: build
 	python3 benches/run.py
