@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from exchanges import SMALL, Exchange
+
 # An answer that takes longer is slow, in the bad-server rows.
 SLOW_MS = 500
 
@@ -20,6 +22,7 @@ class Job:
     protocol: str
     servers: list
     host: str = "127.0.0.1"
+    exchange: Exchange = SMALL
     bulk: bool = False
     # Take a server out as soon as real traffic shows that it is bad.
     eject: bool = False

@@ -6,7 +6,6 @@ import re
 import signal
 
 from job import SLOW_MS
-from origin import BODY
 from process import libc, require
 from tools import BIN, SOURCE
 
@@ -18,9 +17,12 @@ class Wrk:
 
     def __init__(self, bench, proxy, seconds):
         scheme = "https" if proxy.job.protocol == "https" else "http"
+        self.exchange = exchange = proxy.job.exchange
+        headers = {"Host": "localhost", **exchange.request_headers}
         self.process = bench.spawn("wrk", [
             "wrk", "-t1", f"-c{self.in_flight}", f"-d{math.ceil(seconds) + 5}", "-s", SOURCE / "wrk.lua",
-            "-H", "Host: localhost", "{}://{}:{}/".format(scheme, *proxy.address),
+            *(f"--header={name}: {value}" for name, value in headers.items()),
+            "{}://{}:{}{}".format(scheme, *proxy.address, exchange.target), exchange.request_body.decode(),
         ])
 
     def finish(self):
@@ -29,7 +31,8 @@ class Wrk:
         libc.tgkill(self.process.pid, self.process.pid, int(signal.SIGINT))
         report = json.loads(self.process.finish().splitlines()[-1])
         require(not any(report["errors"].values()), f"wrk saw errors: {report['errors']}")
-        require(report["bytes"] > report["answers"] * len(BODY), f"answers were too short: {report}")
+        least = report["answers"] * len(self.exchange.response_body)
+        require(report["bytes"] > least, f"answers were too short: {report}")
         return report["answers"]
 
 
@@ -38,6 +41,7 @@ class H2load:
     in_flight = 2 * 64
 
     def __init__(self, bench, proxy, seconds):
+        self.body_size = len(proxy.job.exchange.response_body)
         self.process = bench.spawn("h2load", [
             "h2load", "-c8", "-m8", f"-D{seconds * 1000:.0f}ms", "--npn-list=h2", "--groups=X25519",
             "--tls13-ciphers=TLS_AES_128_GCM_SHA256", "--connect-to={}:{}".format(*proxy.address),
@@ -49,7 +53,7 @@ class H2load:
         for words in "protocol: h2", " 0 failed, 0 errored, 0 timeout", " 0 3xx, 0 4xx, 0 5xx":
             require(words in report, f"h2load did not report {words!r}:\n{report}")
         answers = _number(r"(\d+) succeeded", report)
-        require(_number(r"\((\d+)\) data", report) >= answers * len(BODY), f"answers were too short:\n{report}")
+        require(_number(r"\((\d+)\) data", report) >= answers * self.body_size, f"answers were too short:\n{report}")
         return answers
 
 

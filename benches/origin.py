@@ -3,21 +3,23 @@
 import mmap
 import socket
 
+from exchanges import SMALL
 from tools import BIN
 
-BODY = bytes(ord("a") + index % 26 for index in range(256))
 ALL_500, HALF_500, DELAY = 1, 2, 3
 SERVERS = 4
 
 
 class Origin:
-    def __init__(self, bench):
+    def __init__(self, bench, exchange=SMALL):
         self.ports = [next(bench.ports) for _ in range(SERVERS)]
         path = bench.folder / f"origin-{self.ports[0]}.counts"
         path.write_bytes(bytes(32))
         with open(path, "r+b") as file:
             self.shared = memoryview(mmap.mmap(file.fileno(), 0)).cast("Q")
-        self.process = bench.spawn("origin", [BIN / "origin", path, self.ports[0], SERVERS])
+        response = path.with_suffix(".response")
+        response.write_bytes(exchange.response())
+        self.process = bench.spawn("origin", [BIN / "origin", path, response, self.ports[0], SERVERS])
         self.process.wait_until(lambda: listening(("127.0.0.1", self.ports[-1])), "listen")
 
     def servers(self, host="127.0.0.1"):

@@ -13,7 +13,10 @@ from tools import ROOT, SOURCE
 
 WORK = ROOT / "target/pgo"
 COUNTS, PROFILE = WORK / "counts", WORK / "evenkeel.profdata"
-ROWS = "http", "https", "h2", "tls-new", "tcp", "tcp-new", "bulk", "udp", "probe-tcp", "probe-http", "probe-syn"
+ROWS = (
+    "http", "browser", "download", "upload", "chunked", "https", "h2", "tls-new",
+    "tcp", "tcp-new", "bulk", "udp", "probe-tcp", "probe-http", "probe-syn",
+)
 
 
 def about_rustc(label):

@@ -8,7 +8,7 @@ import sys
 import time
 
 from configs import envoy, evenkeel, haproxy, nginx
-from origin import BODY, listening
+from origin import listening
 from process import PROXY_CORE, require
 from tools import CHAIN, ENVOY
 
@@ -39,7 +39,7 @@ class Proxy:
         elif self.job.protocol == "udp":
             self.process.wait_until(self._resolves, "forward a query")
         else:
-            self.process.wait_until(lambda: self._get("/") == (200, BODY), "forward a request")
+            self.process.wait_until(self._forwards, "forward a request")
         if self.job.http:
             self._check_headers()
         return self
@@ -51,15 +51,20 @@ class Proxy:
             client.send(QUERY)
             return QUERY[12:] in client.recv(512)
 
-    def _get(self, path):
+    def _forwards(self) -> bool:
+        load = self.job.exchange
+        received = _exchange(self._connect(), load.method, load.target, load.request_headers, load.request_body)
+        return received == (200, load.response_body)
+
+    def _connect(self):
         client = http.client.HTTPConnection("localhost")
         client.sock = socket.create_connection(self.address, timeout=2)
         if self.job.protocol == "https":
             client.sock = ssl.create_default_context(cafile=CHAIN).wrap_socket(client.sock, server_hostname="localhost")
-        return _exchange(client, "GET", path, {})
+        return client
 
     def _check_headers(self):
-        received = self._get("/echo")[1].decode().lower()
+        received = _exchange(self._connect(), "GET", "/echo", {})[1].decode().lower()
         for header in (
             "host: localhost\r",
             "x-forwarded-for: 127.0.0.1\r",
@@ -97,9 +102,9 @@ def start_all(bench, job):
     return {program: proxy.ready() for program, proxy in proxies.items()}
 
 
-def _exchange(client, method, path, headers):
+def _exchange(client, method, path, headers, body=b""):
     try:
-        client.request(method, path, headers=headers)
+        client.request(method, path, body or None, headers)
         response = client.getresponse()
         return response.status, response.read()
     finally:

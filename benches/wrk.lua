@@ -1,3 +1,10 @@
+-- An argument after the URL, unless it is empty, is the body of a POST.
+function init(args)
+  if args[1] ~= "" then
+    wrk.method, wrk.body = "POST", args[1]
+  end
+end
+
 -- Ends wrk's report with a line of JSON.
 function done(summary)
   local e = summary.errors

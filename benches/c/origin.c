@@ -1,5 +1,5 @@
 // The servers behind the proxy: HTTP and DNS on a run of ports, as cheaply as possible.
-// Usage: origin SHARED_FILE FIRST_PORT PORTS
+// Usage: origin SHARED_FILE RESPONSE_FILE FIRST_PORT PORTS
 #include "common.h"
 #include <sys/mman.h>
 
@@ -13,8 +13,13 @@ enum fault { NONE, ALL_500, HALF_500, DELAY };
 // Mapped by origin.py, which reads the counts and sets the fault of the first port.
 static volatile struct { uint64_t requests, accepted, checks, fault; } *shared;
 
+// What a request of the load gets, unless it is its connection's last or meets a fault.
+static struct { const char *bytes; size_t size; } response;
+
 static struct stream {
     struct message request;
+    // What is left of the request's body, and of the response.
+    size_t unread, unsent;
     uint64_t serial;
     bool first_port;
 } *streams[MAX_FDS];
@@ -40,15 +45,50 @@ static void reply(int fd, const char *status, const char *text, bool last) {
     if (send(fd, out, size, MSG_NOSIGNAL) != size || last) drop(fd);
 }
 
+static void wait_for(int fd, uint32_t events) {
+    struct epoll_event event = {.events = events, .data.u64 = fd};
+    require(epoll_ctl(poller, EPOLL_CTL_MOD, fd, &event) == 0, "epoll_ctl");
+}
+
+// Sends what is left of the load's response, and waits for room if that does not fit.
+static void respond(int fd) {
+    struct stream *stream = streams[fd];
+    bool waited = stream->unsent;
+    size_t left = waited ? stream->unsent : response.size;
+    ssize_t size = send(fd, response.bytes + response.size - left, left, MSG_NOSIGNAL);
+    if (size < 0 && errno != EAGAIN) return drop(fd);
+    stream->unsent = left - (size < 0 ? 0 : size);
+    if (waited != (stream->unsent > 0)) wait_for(fd, waited ? EPOLLIN : EPOLLOUT);
+}
+
+// True once a request's head and body have come. The body is dropped without being copied.
+static bool receive(int fd) {
+    struct stream *stream = streams[fd];
+    struct message *request = &stream->request;
+    bool in_body = stream->unread;
+    ssize_t size = in_body ? recv(fd, NULL, stream->unread, MSG_TRUNC)
+                           : recv(fd, request->text + request->size, room(request), 0);
+    if (size <= 0) {
+        if (size == 0 || errno != EAGAIN) drop(fd);
+        return false;
+    }
+    if (in_body) return !(stream->unread -= size);
+    grow(request, size);
+    const char *end = strstr(request->text, "\r\n\r\n");
+    if (!end) return false;
+    if (strncmp(request->text, "POST ", 5)) return true;
+    const char *length = strcasestr(request->text, "\r\ncontent-length:");
+    require(length, "a POST has no length");
+    stream->unread = strtoul(length + 17, NULL, 10) - (request->text + request->size - (end + 4));
+    return !stream->unread;
+}
+
 static void serve(int fd) {
     struct stream *stream = streams[fd];
     if (!stream) return;
+    if (stream->unsent) return respond(fd);
+    if (!receive(fd)) return;
     struct message *request = &stream->request;
-    ssize_t size = recv(fd, request->text + request->size, room(request), 0);
-    if (size < 0 && errno == EAGAIN) return;
-    if (size <= 0) return drop(fd);
-    grow(request, size);
-    if (request->size < 4 || strcmp(request->text + request->size - 4, "\r\n\r\n")) return;
     request->size = 0;
 
     const char *text = request->text;
@@ -62,7 +102,7 @@ static void serve(int fd) {
     enum fault fault = stream->first_port ? shared->fault : NONE;
     if (fault == ALL_500 || (fault == HALF_500 && drand48() < 0.5))
         return reply(fd, "500 Internal Server Error", "broken", last);
-    if (fault != DELAY) return reply(fd, "200 OK", body(), last);
+    if (fault != DELAY) return last ? reply(fd, "200 OK", body(), true) : respond(fd);
     require(delayed_tail - delayed_head < MAX_DELAYED, "too many delayed answers");
     delayed[delayed_tail++ % MAX_DELAYED] = (typeof(*delayed)){fd, stream->serial, now_ns() + SECOND};
 }
@@ -81,7 +121,7 @@ static void admit(int listener, bool first_port) {
     if (fd < 0 && (errno == EAGAIN || errno == ECONNABORTED)) return;
     require(fd >= 0 && fd < MAX_FDS, "accept");
     require((streams[fd] = malloc(sizeof **streams)), "malloc");
-    streams[fd]->request.size = 0;
+    streams[fd]->request.size = streams[fd]->unread = streams[fd]->unsent = 0;
     streams[fd]->serial = ++shared->accepted;
     streams[fd]->first_port = first_port;
     watch(poller, fd, EPOLLIN, fd);
@@ -126,14 +166,18 @@ static void open_port(int port, int type, enum kind kind) {
 }
 
 int main(int argc, char **argv) {
-    require(argc == 4, "usage: origin SHARED_FILE FIRST_PORT PORTS");
+    require(argc == 5, "usage: origin SHARED_FILE RESPONSE_FILE FIRST_PORT PORTS");
     shared = mmap(NULL, sizeof *shared, PROT_READ | PROT_WRITE, MAP_SHARED, open(argv[1], O_RDWR), 0);
     require(shared != MAP_FAILED, "mmap");
+    int file = open(argv[2], O_RDONLY);
+    response.size = lseek(file, 0, SEEK_END);
+    response.bytes = mmap(NULL, response.size, PROT_READ, MAP_PRIVATE | MAP_POPULATE, file, 0);
+    require(response.bytes != MAP_FAILED, "mmap");
     srand48(1);
     poller = epoll_create1(0);
-    for (int i = 0; i < atoi(argv[3]); i++) {
-        open_port(atoi(argv[2]) + i, SOCK_DGRAM, DATAGRAMS);
-        open_port(atoi(argv[2]) + i, SOCK_STREAM, i ? LISTENER : FIRST_LISTENER);
+    for (int i = 0; i < atoi(argv[4]); i++) {
+        open_port(atoi(argv[3]) + i, SOCK_DGRAM, DATAGRAMS);
+        open_port(atoi(argv[3]) + i, SOCK_STREAM, i ? LISTENER : FIRST_LISTENER);
     }
     for (;;) {
         struct epoll_event events[256];

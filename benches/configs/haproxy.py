@@ -23,12 +23,14 @@ EJECT = f"""\
 
 def configure(job, port, admin_port, folder):
     tls = f" ssl crt {CHAIN} alpn h2,http/1.1 no-tls-tickets" if job.protocol == "https" else ""
+    splice, buffer_size = job.bulk or job.exchange.splice, job.exchange.buffer_size
     lines = [
         "global",
         "    nbthread 1",
         f"    maxconn {100 if job.probes else 5000}",
         "    tune.ssl.cachesize 0",
-        job.bulk and "    tune.pipesize 1048576",
+        splice and "    tune.pipesize 1048576",
+        buffer_size and not splice and f"    tune.bufsize {buffer_size}",
         "defaults",
         "    timeout connect 4s",
         "    timeout client 75s",
@@ -39,7 +41,8 @@ def configure(job, port, admin_port, folder):
         "    balance roundrobin",
         "    option tcp-smart-accept",
         "    option tcp-smart-connect",
-        job.bulk and "    option splice-request\n    option splice-response",
+        job.bulk and "    option splice-request",
+        splice and "    option splice-response",
         job.http and HTTP.format(protocol=job.protocol),
         job.eject and EJECT,
         *_servers(job.servers),

@@ -17,6 +17,13 @@ EJECT = f"""
             proxy_next_upstream error timeout http_500;
             proxy_next_upstream_tries 1;"""
 
+# No body goes to a temporary file.
+BUFFERS = """
+    client_body_buffer_size {size};
+    proxy_buffer_size {size};
+    proxy_buffers 4 {size};
+    proxy_max_temp_file_size 0;"""
+
 
 def configure(job, port, admin_port, folder):
     path = folder / "nginx.conf"
@@ -40,10 +47,11 @@ def _servers(job):
 
 def _http(job, port, folder):
     tls = job.protocol == "https"
+    buffers = BUFFERS.format(size=job.exchange.buffer_size) if job.exchange.buffer_size else ""
     kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
     return f"""\
 http {{
-    access_log off;
+    access_log off;{buffers}
     {" ".join(f"{kind}_temp_path {folder}/temp;" for kind in kinds)}
     keepalive_requests 1000000000;
     upstream main {{

@@ -7,7 +7,7 @@ from functools import partial
 import origin
 from figure import NAMES
 
-from . import bad_server, forwarding, growth, kernel, memory, probes
+from . import bad_server, forwarding, growth, kernel, memory, ordinary, probes
 
 ALONE = ("evenkeel",)
 PROBERS = ("evenkeel", "haproxy", "envoy")
@@ -26,6 +26,10 @@ class Row:
 
 ROWS = [
     Row("http", "peers", forwarding.http, 15),
+    Row("browser", "peers", ordinary.browser, 9),
+    Row("download", "peers", ordinary.download, 9),
+    Row("upload", "peers", ordinary.upload, 5),
+    Row("chunked", "peers", ordinary.chunked, 5),
     Row("https", "peers", forwarding.https, 9),
     Row("h2", "peers", forwarding.h2, 9),
     Row("tls-new", "peers", forwarding.tls_new, 5),

@@ -21,7 +21,7 @@ def _rates(bench, protocol, generator):
 
 
 def http(bench):
-    return [Figure("HTTP/1.1", "requests/CPU-s", _rates(bench, "http", Wrk), at_least=1.05)]
+    return [Figure("HTTP/1.1", "requests/CPU-s", _rates(bench, "http", Wrk), at_least=1.1)]
 
 
 def https(bench):
@@ -29,7 +29,7 @@ def https(bench):
 
 
 def h2(bench):
-    return [Figure("HTTP/2 over TLS", "requests/CPU-s", _rates(bench, "https", H2load), at_least=1)]
+    return [Figure("HTTP/2 over TLS", "requests/CPU-s", _rates(bench, "https", H2load), at_least=1.05)]
 
 
 def tls_new(bench):

@@ -4,9 +4,10 @@ import contextlib
 import socket
 import time
 
+from exchanges import SMALL
 from figure import Figure
 from job import Job
-from origin import BODY, Origin
+from origin import Origin
 from process import require
 from proxy import start_all
 
@@ -49,7 +50,7 @@ def _round(bench, protocol):
 def _ask(name, client):
     client.sendall(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n")
     answer = b""
-    while not answer.endswith(BODY):
+    while not answer.endswith(SMALL.response_body):
         part = client.recv(4096)
         answer += part
         require(part and answer.startswith(b"HTTP/1.1 200"), f"{name} closed or answered wrongly: {answer!r}")
