@@ -1,88 +1,69 @@
 //! Text to checked, typed values.
+//!
+//! Each table of the file is declared once, with the macro in `section`.
 
 mod address;
+mod breaker;
 mod check;
+mod check_type;
 mod error;
-mod fit;
+mod file;
 mod flags;
-mod keys;
+mod headers;
+mod http_check;
 mod listener;
+mod load;
+mod matcher;
+mod name;
+mod overlap;
 mod pool;
 mod print;
+mod probe;
+mod process;
+mod protocol;
 mod read;
+mod redirect;
+mod route;
 mod schema;
+mod section;
+mod server;
+mod shape;
+mod status;
+mod sticky;
 #[cfg(test)]
 mod tests;
 mod text;
+mod tls;
 mod units;
+mod url;
+mod usage;
 mod words;
 
-use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
-
+#[cfg(test)]
+pub use status::StatusSet;
 pub use {
+    address::*,
+    breaker::*,
     check::*,
     error::Error,
+    file::Config,
     flags::from_flags,
+    headers::*,
+    http_check::*,
     listener::*,
+    load::{load, parse},
+    matcher::*,
+    name::check_name,
     pool::*,
-    read::{check_name, load, parse},
+    probe::*,
+    process::*,
+    protocol::*,
+    redirect::*,
+    route::*,
     schema::schema,
+    server::*,
+    sticky::*,
     text::read_text,
+    tls::*,
     units::format_duration,
 };
-
-/// A whole file, with defaults filled in, paths absolute and every reference checked.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Config {
-    pub workers: usize,
-    pub drain_timeout: Duration,
-    pub admin: Admin,
-    pub log: Log,
-    pub dns: Dns,
-    pub listeners: BTreeMap<String, Arc<Listener>>,
-    pub pools: BTreeMap<String, Arc<Pool>>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Admin {
-    pub address: Option<SocketAddr>,
-    pub socket: Option<PathBuf>,
-    pub token_file: Option<PathBuf>,
-    pub public_status: bool,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Log {
-    pub level: LogLevel,
-    pub format: LogFormat,
-    pub access: Option<AccessLog>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum LogLevel {
-    Error,
-    Warn,
-    Info,
-    Debug,
-    Trace,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum LogFormat {
-    Text,
-    Json,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum AccessLog {
-    Stdout,
-    File(PathBuf),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Dns {
-    /// Empty means the system's.
-    pub nameservers: Vec<SocketAddr>,
-    pub refresh: Option<Duration>,
-    pub hold: Duration,
-}

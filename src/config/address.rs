@@ -3,10 +3,41 @@
 use std::{
     fmt,
     net::{IpAddr, Ipv6Addr, SocketAddr},
+    ops::RangeInclusive,
     str::FromStr,
 };
 
-use super::{ListenAddress, ServerAddress};
+use super::{
+    print::{Printed, prints},
+    read::walk::{Read, Value},
+};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ListenAddress {
+    pub ip: IpAddr,
+    pub ports: RangeInclusive<u16>,
+}
+
+/// Without a port, a server gets the port that the client called.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum ServerAddress {
+    Ip(IpAddr, Option<u16>),
+    Name(String, Option<u16>),
+    Srv(String),
+}
+
+prints! {
+    ListenAddress, ServerAddress => |address| Printed::text(&address.to_string());
+}
+
+impl Read for ListenAddress {
+    fn read(value: Value) -> Option<Self> {
+        match value.raw().as_integer() {
+            Some(port) => value.check(port.as_str().parse()),
+            None => value.parse(str::parse),
+        }
+    }
+}
 
 impl FromStr for ServerAddress {
     type Err = String;

@@ -1,93 +1,107 @@
-//! The values of `[pools.NAME.check]`.
+//! `[pools.NAME.check]`.
 
 use std::{net::IpAddr, time::Duration};
 
-use http::{HeaderName, HeaderValue, Method, uri::PathAndQuery};
+use super::{
+    check_type::{
+        CheckType::{self, Grpc, Http, Https, Syn, Tcp, Tls, Udp},
+        Context, only, probing,
+    },
+    http_check::{GrpcCheck, HttpCheck},
+    print::{Lines, Printed},
+    probe::{self, CheckKind, Payload},
+    read::walk::Table,
+    section::{Section, section},
+    server::Server,
+    shape::{
+        Keys, Shape,
+        Shape::{Count, Text, Time, Word},
+    },
+    units::format_duration,
+    usage::Usage,
+    words::{Word as _, words},
+};
 
-use super::StatusSet;
+pub(super) const CHECK: Shape = Shape::Table(
+    Keys(&[Check::KEYS, Payload::KEYS, HttpCheck::KEYS, GrpcCheck::KEYS]),
+    r#"check = { type = "tcp" }, or check = { type = "none" } for no check"#,
+);
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Check {
-    pub kind: CheckKind,
-    pub interval: Duration,
-    pub timeout: Duration,
-    pub healthy_threshold: u32,
-    pub unhealthy_threshold: u32,
-    pub port: Option<u16>,
-    pub source: Option<IpAddr>,
-    pub initial: Initial,
+section! {
+    pub struct Check in Context {
+        /// The kind of probe. By default it follows the listeners that use the pool.
+        kind as "type": CheckKind = Computed, Word(CheckType::WORDS),
+            read |table, kind| probe::read(table, kind),
+            print |check, _| check.kind.check_type();
+        /// Time between probes.
+        interval: Duration = r#""5s""#, Time(10), fits probing;
+        /// Time allowed for a whole probe. The default is cut to a shorter interval.
+        timeout: Duration = r#""2s""#, Time(1), fits probing;
+        /// Passes in a row that bring a server in.
+        healthy_threshold: u32 = "3", Count(1, 100), fits probing;
+        /// Failures in a row that take a server out.
+        unhealthy_threshold: u32 = "3", Count(1, 100), fits probing;
+        /// The port to probe. By default, the server's.
+        port: Option<u16> = Unset, Count(1, 65_535), fits only(&[Tcp, Syn, Tls, Udp, Http, Https, Grpc]);
+        /// The IP address to probe from.
+        source: Option<IpAddr> = Unset, Text, fits probing;
+        /// Whether a new server must prove itself, or is trusted until it fails.
+        initial: Initial = r#""detecting""#, Word(Initial::WORDS), fits probing;
+    }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub enum CheckKind {
-    Tcp(Exchange),
-    Syn,
-    Tls(Exchange),
-    Udp(Exchange, Ping),
-    Ping,
-    Http(Box<HttpCheck>),
-    Https(Box<HttpCheck>),
-    Grpc(GrpcCheck),
+words! {
+    pub enum Initial { Detecting, Healthy }
 }
 
-impl CheckKind {
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::Tcp(_) => "tcp",
-            Self::Syn => "syn",
-            Self::Tls(_) => "tls",
-            Self::Udp(..) => "udp",
-            Self::Ping => "ping",
-            Self::Http(_) => "http",
-            Self::Https(_) => "https",
-            Self::Grpc(_) => "grpc",
+impl Check {
+    /// `None` for `type = "none"`, and after an error.
+    pub(super) fn read(
+        table: Table,
+        kind: Context,
+        usage: &Usage,
+        servers: &[Server],
+    ) -> Option<Self> {
+        let mut check = Self::read_keys(table, &kind).filter(|_| !table.has_failed("interval"))?;
+        if !table.has("timeout") || table.has_failed("timeout") {
+            check.timeout = check.timeout.min(check.interval);
+        } else if !check.kind.is_layer7() && check.timeout > check.interval {
+            let (name, interval) = (check.kind.name(), format_duration(check.interval));
+            table.fail_at(
+                "timeout",
+                format_args!(
+                    "{name} probes start one interval apart, so the timeout cannot be above the \
+                 interval, {interval}; lower it, or raise `interval`"
+                ),
+            );
         }
+        if !table.has("port") && check.kind != CheckKind::Ping {
+            check.port = range_port(table, usage, servers);
+        }
+        Some(check)
     }
 
-    /// Layer-7 probes start one interval after the last one ended, the others after it began.
-    pub fn is_layer7(&self) -> bool {
-        matches!(self, Self::Http(_) | Self::Https(_) | Self::Grpc(_))
+    pub(super) fn print(check: Option<&Self>) -> Printed {
+        Printed::Table(match check {
+            Some(check) => check
+                .lines(&Some(check.kind.check_type()))
+                .chain(probe::lines(&check.kind)),
+            None => Lines::of("type", Printed::text(CheckType::None.word())),
+        })
     }
 }
 
-/// `send` and `expect`, from text or hex, with the type's default filled in.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Exchange {
-    pub send: Option<Vec<u8>>,
-    pub expect: Option<Vec<u8>>,
-}
-
-/// Whether a `udp` check also pings. With `expect` it is always `Off`.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Ping {
-    Off,
-    /// The key is absent: ping where the process may.
-    IfAllowed,
-    /// The file says `ping = true`.
-    Required,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct HttpCheck {
-    pub method: Method,
-    pub path: PathAndQuery,
-    pub host: Option<String>,
-    pub status: StatusSet,
-    pub headers: Vec<(HeaderName, HeaderValue)>,
-    pub user_agent: HeaderValue,
-    pub expect: Option<Vec<u8>>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct GrpcCheck {
-    pub service: String,
-    pub host: Option<String>,
-    pub headers: Vec<(HeaderName, HeaderValue)>,
-    pub user_agent: HeaderValue,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Initial {
-    Detecting,
-    Healthy,
+/// Servers that have no port of their own are probed on the first port of the range.
+fn range_port(table: Table, usage: &Usage, servers: &[Server]) -> Option<u16> {
+    let portless = servers
+        .iter()
+        .filter(|server| server.address.lacks_port())
+        .count();
+    if portless != 0 && portless != servers.len() {
+        table.fail(
+            "some servers have a port and some have none, so the port to probe is unclear; set \
+             check.port, or write all servers the same way",
+        );
+    }
+    usage.range_start.filter(|_| portless != 0)
 }

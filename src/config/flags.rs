@@ -2,7 +2,12 @@
 
 use std::{collections::HashMap, path::Path};
 
-use super::{Config, Error, error::Problem, parse, print::quote};
+use super::{
+    error::{Error, Problem},
+    file::Config,
+    load::parse,
+    print::quote,
+};
 
 /// One pool, probed every second, and one listener, both named `default`. Each further scheme
 /// among the `listen` values makes a listener `default-SCHEME`.

@@ -1,36 +1,87 @@
-//! The values of `[listeners.NAME]` and its routes.
+//! `[listeners.NAME]`.
 
-use std::{net::IpAddr, ops::RangeInclusive, path::PathBuf, time::Duration};
+use std::time::Duration;
 
-use http::{HeaderName, HeaderValue, StatusCode};
 use ipnet::IpNet;
 
-use super::words::Word;
+use super::{
+    address::ListenAddress,
+    name::pool_name,
+    print::{Lines, Print, Printed},
+    protocol::{HTTP, Protocol, Protocol::*},
+    read::walk::Table,
+    route::{self, Action, ROUTE, Route},
+    section::{Section, section},
+    shape::{
+        Keys, LIMIT, Shape,
+        Shape::{Count, Flag, List, Size, Text, Time, Word},
+        TEXTS,
+    },
+    tls::{LISTENER_TLS, ListenerTls},
+    units::format_duration,
+    words::{Word as _, words},
+};
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Listener {
-    pub protocol: Protocol,
-    pub address: Vec<ListenAddress>,
-    pub pool: Option<String>,
-    /// Unset on an HTTP listener, its two defaults apply: see the methods.
-    pub idle_timeout: Option<Duration>,
-    pub max_connections: Option<u32>,
-    pub max_connection_rate: Option<u32>,
-    /// `None` allows everyone.
-    pub allow: Option<Vec<IpNet>>,
-    pub deny: Vec<IpNet>,
-    pub accept_proxy_protocol: Vec<IpNet>,
-    pub forwarding: Forwarding,
-    pub preserve_source: bool,
-    pub balance: UdpBalance,
-    pub replies: Option<u32>,
-    pub header_timeout: Duration,
-    pub max_header_size: usize,
-    pub max_body_size: Option<u64>,
-    pub trusted_proxies: Vec<IpNet>,
-    pub debug_headers: bool,
-    pub tls: Option<ListenerTls>,
-    pub routes: Vec<Route>,
+pub(super) const LISTENER: Shape = Shape::Table(
+    Keys(&[Listener::KEYS]),
+    "[listeners.NAME], with its keys on the lines below",
+);
+const STREAMS: &[Protocol] = &[Tcp, Tls, Http, Https];
+
+section! {
+    pub struct Listener in Context {
+        /// What clients speak.
+        protocol: Protocol = Required, Word(Protocol::WORDS),
+            read |_, context| context.protocol.or(Some(Tcp));
+        /// IP:PORT or IP:FIRST-LAST, with IPv6 in brackets.
+        address: Vec<ListenAddress> = Required, TEXTS,
+            read |table, _| Some(table.get("address").unwrap_or_default());
+        /// Where traffic goes when no route matches.
+        pool: Option<String> = Unset, Text, read |table, _| Some(pool_name(table.value("pool")?));
+        // Unset on an HTTP listener, its two defaults apply: see the methods.
+        /// Longest silence in both directions: 15m for streams, 60s for udp, 75s for HTTP.
+        idle_timeout: Option<Duration> = Unset, Time(1), print |listener, _| listener.print_idle();
+        /// Connections or UDP sessions at once. By default, listeners share one budget.
+        max_connections: Option<u32> = Unset, LIMIT, fits proxied(Protocol::ALL);
+        /// New connections or UDP sessions a second.
+        max_connection_rate: Option<u32> = Unset, LIMIT, fits proxied(Protocol::ALL);
+        /// CIDRs of the only clients that are served.
+        allow: Option<Vec<IpNet>> = Unset, TEXTS;
+        /// CIDRs of clients that are refused, even if allowed.
+        deny: Vec<IpNet> = Unset, TEXTS;
+        /// CIDRs that must send a PROXY v1 or v2 header.
+        accept_proxy_protocol: Vec<IpNet> = Unset, TEXTS, fits proxied(STREAMS);
+        /// Whether the process or nftables moves the traffic of a tcp or udp listener.
+        forwarding: Forwarding = r#""proxy""#, Word(Forwarding::WORDS),
+            read |table, context| forwarding(table, context.protocol);
+        /// With kernel forwarding, servers see the client's address and must reply via this host.
+        preserve_source: bool = "false", Flag, fits in_kernel;
+        /// Whether each UDP session or each datagram picks a server.
+        balance: UdpBalance = r#""session""#, Word(UdpBalance::WORDS), fits proxied(&[Udp]);
+        /// A UDP session ends once each of its datagrams has had this many replies.
+        replies: Option<u32> = Unset, Count(0, 65_535), fits proxied(&[Udp]);
+        /// Time allowed for a request head, a TLS handshake or a PROXY header.
+        header_timeout: Duration = r#""30s""#, Time(1), fits proxied(STREAMS);
+        /// Largest request head.
+        max_header_size: usize = r#""64KiB""#, Size(1 << 10, 1 << 20), fits proxied(HTTP);
+        /// Largest request body.
+        max_body_size: Option<u64> = Unset, Size(0, 1 << 50), fits proxied(HTTP);
+        /// CIDRs whose X-Forwarded-* and Forwarded headers are kept and extended.
+        trusted_proxies: Vec<IpNet> = Unset, TEXTS, fits proxied(HTTP);
+        /// Adds X-Evenkeel-* headers to responses.
+        debug_headers: bool = "false", Flag, fits proxied(HTTP);
+        /// TLS toward clients. Required for tls and https.
+        tls: Option<ListenerTls> = Unset, LISTENER_TLS, fits proxied(&[Tls, Https]);
+        /// Choose a pool or a redirect by host and path.
+        routes: Vec<Route> = Unset, List(&ROUTE), fits proxied(STREAMS),
+            read |table, context| Some(route::read_all(table, context.protocol)),
+            print |listener, context| route::print_all(&listener.routes, context.protocol);
+    }
+}
+
+words! {
+    pub enum Forwarding { Proxy, Kernel }
+    pub enum UdpBalance { Session, Datagram }
 }
 
 impl Listener {
@@ -49,138 +100,93 @@ impl Listener {
     pub fn tunnel_idle(&self) -> Duration {
         self.idle_timeout.unwrap_or(Duration::from_secs(15 * 60))
     }
-}
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Protocol {
-    Tcp,
-    Udp,
-    Tls,
-    Http,
-    Https,
-}
-
-impl Protocol {
-    pub fn name(self) -> &'static str {
-        self.word()
+    /// The pools that it names, some of them more than once.
+    pub fn pools(&self) -> impl Iterator<Item = &str> {
+        let routed = self.routes.iter().filter_map(|route| match &route.action {
+            Action::Pool(pool) => Some(pool.as_str()),
+            Action::Redirect(_) => None,
+        });
+        self.pool.as_deref().into_iter().chain(routed)
     }
 
-    pub fn is_http(self) -> bool {
-        matches!(self, Self::Http | Self::Https)
+    pub(super) fn read(table: Table) -> Option<Self> {
+        let protocol = table.get("protocol");
+        let forwarding = match table.has("forwarding") {
+            true => forwarding(table, protocol),
+            false => Some(Forwarding::Proxy),
+        };
+        if matches!(protocol, Some(Tls | Https)) {
+            table.require("tls", || {
+                "`tls.certificates` is missing; add tls.certificates = [{ chain = \"site.pem\", key = \"site.key\" }]".into()
+            });
+        }
+        table.refuse_empty("address");
+        let mut listener = Self::read_keys(
+            table,
+            &Mode {
+                protocol,
+                forwarding,
+            },
+        )?;
+        if !listener.protocol.is_http() {
+            listener.idle_timeout = Some(listener.idle());
+        }
+        Some(listener)
     }
-}
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct ListenAddress {
-    pub ip: IpAddr,
-    pub ports: RangeInclusive<u16>,
-}
+    pub(super) fn print(&self) -> Lines {
+        self.lines(&Mode {
+            protocol: Some(self.protocol),
+            forwarding: Some(self.forwarding),
+        })
+    }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Forwarding {
-    Proxy,
-    Kernel,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum UdpBalance {
-    Session,
-    Datagram,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct ListenerTls {
-    pub certificates: Vec<Identity>,
-    pub client_ca: Option<PathBuf>,
-    pub client_auth: ClientAuth,
-    pub min_version: TlsVersion,
-}
-
-/// A certificate chain and its key; without `key` it is read from `chain`.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Identity {
-    pub chain: PathBuf,
-    pub key: Option<PathBuf>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum ClientAuth {
-    Required,
-    Optional,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum TlsVersion {
-    V1_2,
-    V1_3,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Route {
-    /// Empty matches any host.
-    pub hosts: Vec<HostMatch>,
-    pub path: PathMatch,
-    pub action: Action,
-    pub strip_prefix: bool,
-    pub request_headers: HeaderEdits,
-    pub response_headers: HeaderEdits,
-}
-
-/// Names are in lower case, with no final dot.
-#[derive(Clone, Debug, PartialEq)]
-pub enum HostMatch {
-    Exact(String),
-    /// `*.example.test`, held as `.example.test`.
-    Suffix(String),
-    /// `www.example.*`, held as `www.example.`.
-    Prefix(String),
-    Regex(Pattern),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum PathMatch {
-    Any,
-    Exact(String),
-    Prefix(String),
-    Regex(Pattern),
-}
-
-/// A compiled regular expression, equal to another with the same text.
-#[derive(Clone, Debug)]
-pub struct Pattern(pub regex::Regex);
-
-impl PartialEq for Pattern {
-    fn eq(&self, other: &Self) -> bool {
-        self.0.as_str() == other.0.as_str()
+    fn print_idle(&self) -> Printed {
+        let [http, tunnel] = [self.idle(), self.tunnel_idle()].map(format_duration);
+        match self.idle_timeout {
+            Some(timeout) => timeout.print(&Time(1)),
+            None => Printed::Comment(format!("{http}, and {tunnel} for a WebSocket")),
+        }
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub enum Action {
-    Pool(String),
-    Redirect(Redirect),
+/// The two keys that decide which others fit. `None` after an error.
+pub(super) struct Mode {
+    protocol: Option<Protocol>,
+    forwarding: Option<Forwarding>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Redirect {
-    pub to: Vec<Piece>,
-    pub status: StatusCode,
+type Context<'a> = Mode;
+
+/// For a key that needs one of these protocols, and the traffic to pass through the process.
+fn proxied(fits: &[Protocol]) -> impl Fn(&Mode) -> Option<String> {
+    move |mode| {
+        mode.protocol?.unless_among(fits).or_else(|| {
+            (mode.forwarding? == Forwarding::Kernel).then(|| {
+                "this cannot work with kernel forwarding, where no packet enters the process; \
+                 remove it, or set forwarding = \"proxy\""
+                    .into()
+            })
+        })
+    }
 }
 
-/// A part of a redirect's target.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Piece {
-    Text(String),
-    /// `{host}`: the request's host, without its port.
-    Host,
-    /// `{uri}`: the path and query.
-    Uri,
-    /// `{path}`: the path alone.
-    Path,
+fn in_kernel(mode: &Mode) -> Option<String> {
+    (mode.protocol.and(mode.forwarding)? == Forwarding::Proxy).then(|| {
+        "only kernel forwarding keeps the client's address; set forwarding = \"kernel\", or \
+         proxy_protocol on the pool"
+            .into()
+    })
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct HeaderEdits {
-    pub set: Vec<(HeaderName, HeaderValue)>,
-    pub remove: Vec<HeaderName>,
+fn forwarding(table: Table, protocol: Option<Protocol>) -> Option<Forwarding> {
+    let value = table.value("forwarding")?;
+    match (value.read()?, protocol) {
+        (Forwarding::Kernel, Some(protocol @ (Tls | Http | Https))) => value.check(Err(format!(
+            "the kernel forwards tcp and udp, not {}; remove this key, or set protocol = \"tcp\"",
+            protocol.name()
+        ))),
+        (forwarding, _) => Some(forwarding),
+    }
 }

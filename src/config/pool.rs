@@ -1,60 +1,104 @@
-//! The values of `[pools.NAME]` and its breaker.
+//! `[pools.NAME]`.
 
-use std::{net::IpAddr, ops::RangeInclusive, path::PathBuf, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use http::HeaderName;
 
-use super::{Check, Identity, words::Word};
+use super::{
+    breaker::{BREAKER, Breaker},
+    check::{CHECK, Check},
+    check_type::{CheckType, check_type},
+    headers::{cookie_name, header_name},
+    print::{Lines, Printed, prints},
+    read::walk::Table,
+    section::{Section, section},
+    server::{self, SERVER, Server},
+    shape::{
+        Keys, LIMIT, STATUSES, Shape,
+        Shape::{Count, Flag, List, Text, TextOr, Time, Word},
+    },
+    status::StatusSet,
+    sticky::{STICKY, Sticky},
+    tls::{POOL_TLS, PoolTls},
+    usage::Usage,
+    words::{Word as _, words},
+};
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Pool {
-    pub servers: Vec<Server>,
-    pub strategy: Strategy,
-    pub hash_key: HashKey,
-    pub sticky: Option<Sticky>,
-    pub slow_start: Option<Duration>,
-    pub fail_open: bool,
-    pub on_unhealthy: OnUnhealthy,
-    pub connect_timeout: Duration,
-    pub response_timeout: Duration,
-    pub idle_timeout: Duration,
-    pub retries: u32,
-    pub retry_status: StatusSet,
-    pub max_connections: Option<u32>,
-    pub proxy_protocol: Option<ProxyVersion>,
-    pub http_version: HttpVersion,
-    pub tls: Option<PoolTls>,
-    /// `None` is `type = "none"`.
-    pub check: Option<Check>,
-    pub breaker: Option<Arc<Breaker>>,
+pub(super) const POOL: Shape = Shape::Table(
+    Keys(&[Pool::KEYS]),
+    "[pools.NAME], with its keys on the lines below",
+);
+
+section! {
+    pub struct Pool in Context {
+        /// Each is HOST:PORT, srv://NAME or a table.
+        servers: Vec<Server> = Required, List(&TextOr(&SERVER)),
+            read |table, context| Some(server::read_all(table, context.usage));
+        /// How a server is picked.
+        strategy: Strategy = r#""weighted_round_robin""#, Word(Strategy::WORDS);
+        /// What the hash strategy hashes: source_ip, path, header:NAME or cookie:NAME.
+        hash_key: HashKey = r#""source_ip""#, Text, fits hashing,
+            read |table, context| table.parse("hash_key", |text| usable_hash_key(text, context.usage));
+        /// Keeps a client on one server.
+        sticky: Option<Sticky> = Unset, STICKY, fits proxied,
+            read |table, context| Some(Sticky::read(table.table("sticky")?, context.usage));
+        /// A server that turns healthy ramps up to its weight over this time.
+        slow_start: Option<Duration> = Unset, Time(0), fits proxied,
+            read |table, _| Some(table.get("slow_start").filter(|time| *time != Duration::ZERO));
+        /// With no healthy server, the unhealthy ones get the traffic.
+        fail_open: bool = "true", Flag;
+        /// What happens to open connections when their server turns unhealthy.
+        on_unhealthy: OnUnhealthy = r#""keep""#, Word(OnUnhealthy::WORDS);
+        /// Time allowed to connect to a server.
+        connect_timeout: Duration = r#""4s""#, Time(1), fits some_streams;
+        /// Time allowed from the end of an HTTP request to the response head.
+        response_timeout: Duration = r#""60s""#, Time(1), fits http;
+        /// How long an unused connection to an HTTP server is kept.
+        idle_timeout: Duration = r#""4s""#, Time(0), fits http;
+        /// Further servers tried after a failure that allows it.
+        retries: u32 = "2", Count(0, 100), fits some_streams;
+        /// Statuses after which an idempotent request is retried.
+        retry_status: StatusSet = Unset, STATUSES, fits http;
+        /// Connections, sessions or requests in flight on each server.
+        max_connections: Option<u32> = Unset, LIMIT, fits proxied;
+        /// Sends servers a PROXY header.
+        proxy_protocol: Option<ProxyVersion> = Unset, Word(ProxyVersion::WORDS), fits only_streams;
+        /// What servers speak: 2 for gRPC.
+        http_version: HttpVersion = r#""1.1""#, Word(HttpVersion::WORDS), fits http_or_its_check;
+        /// Turns on TLS toward servers.
+        tls: Option<PoolTls> = Unset, POOL_TLS, fits only_streams;
+        // `None` is `type = "none"`. It is read last, since it needs the servers.
+        /// How servers are probed.
+        check: Option<Check> = Unset, CHECK,
+            read |_, _| None, print |pool, _| Check::print(pool.check.as_ref());
+        /// Turns on a circuit for each server, driven by real traffic.
+        breaker: Option<Arc<Breaker>> = Unset, BREAKER, fits only_streams,
+            read |table, context| Some(Breaker::read(table.table("breaker")?, context.usage).map(Arc::new)),
+            print |pool, context| pool.breaker.as_ref().map(|breaker| breaker.print(context.usage));
+    }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Server {
-    /// The `name` key, else the address as text.
-    pub name: String,
-    pub address: ServerAddress,
-    pub weight: u32,
-    pub priority: u32,
-}
+words! {
+    pub enum Strategy {
+        WeightedRoundRobin,
+        RoundRobin,
+        LeastConnections,
+        LeastLatency,
+        Hash,
+        Shuffle,
+        Failover,
+    }
 
-/// Without a port, a server gets the port that the client called.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum ServerAddress {
-    Ip(IpAddr, Option<u16>),
-    Name(String, Option<u16>),
-    Srv(String),
-}
+    pub enum OnUnhealthy { Keep, Close }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Strategy {
-    WeightedRoundRobin,
-    RoundRobin,
-    LeastConnections,
-    LeastLatency,
-    Hash,
-    Shuffle,
-    Failover,
+    pub enum ProxyVersion { V1, V2 }
+
+    pub enum HttpVersion {
+        #[strum(serialize = "1.1")]
+        Http1,
+        #[strum(serialize = "2")]
+        Http2,
+    }
 }
 
 impl Strategy {
@@ -71,120 +115,114 @@ pub enum HashKey {
     Cookie(String),
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Sticky {
-    pub by: StickyBy,
-    pub ttl: Duration,
-    /// The cookie's name.
-    pub name: String,
+/// What decides which keys fit. `None` after an error.
+pub(super) struct Context<'a> {
+    usage: &'a Usage<'a>,
+    check: Option<CheckType>,
+    hashes: Option<bool>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum StickyBy {
-    SourceIp,
-    Cookie,
+fn proxied(context: &Context) -> Option<String> {
+    context
+        .usage
+        .needs_proxy("this", "remove it, or set forwarding = \"proxy\" there")
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum OnUnhealthy {
-    Keep,
-    Close,
+fn only_streams(context: &Context) -> Option<String> {
+    proxied(context).or_else(|| context.usage.needs_streams())
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum ProxyVersion {
-    V1,
-    V2,
+fn some_streams(context: &Context) -> Option<String> {
+    let usage = context.usage;
+    let only_udp = usage.http.or(usage.stream).is_none() && !usage.unsure;
+    proxied(context).or_else(|| usage.needs_streams().filter(|_| only_udp))
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum HttpVersion {
-    Http1,
-    Http2,
+fn http(context: &Context) -> Option<String> {
+    proxied(context).or_else(|| context.usage.needs_http("this"))
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct PoolTls {
-    pub ca: Option<PathBuf>,
-    pub server_name: Option<String>,
-    pub verify: bool,
-    /// The `chain` and `key` keys.
-    pub identity: Option<Identity>,
-}
-
-/// HTTP statuses, written as `200`, `"2xx"` or `"200-204"`.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct StatusSet(pub Vec<RangeInclusive<u16>>);
-
-impl StatusSet {
-    pub fn contains(&self, status: u16) -> bool {
-        self.0.iter().any(|range| range.contains(&status))
+fn http_or_its_check(context: &Context) -> Option<String> {
+    match context.check? {
+        CheckType::Http | CheckType::Https | CheckType::Grpc => None,
+        _ => context.usage.needs_http("this"),
     }
 }
 
-impl std::fmt::Display for StatusSet {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        for (index, range) in self.0.iter().enumerate() {
-            f.write_str(if index == 0 { "" } else { " or " })?;
-            match (*range.start(), *range.end()) {
-                (from, to) if from == to => write!(f, "{from}")?,
-                (from, to) if from % 100 == 0 && to == from + 99 => write!(f, "{}xx", from / 100)?,
-                (from, to) => write!(f, "{from}-{to}")?,
-            }
+fn hashing(context: &Context) -> Option<String> {
+    (!context.hashes?).then(|| {
+        "only the hash strategy has a key; set strategy = \"hash\", or remove this key".into()
+    })
+}
+
+impl Pool {
+    pub(super) fn read(table: Table, usage: &Usage) -> Option<Self> {
+        let check_table = table.section("check");
+        let check = check_type(check_table, usage, table.has("tls"));
+        let strategy = table.get("strategy");
+        let hashes = (!table.has_failed("strategy")).then_some(strategy == Some(Strategy::Hash));
+        if let Some(
+            strategy @ (Strategy::LeastConnections | Strategy::LeastLatency | Strategy::Shuffle),
+        ) = strategy
+            && let Some(message) = usage.needs_proxy(
+                strategy.name(),
+                "use weighted_round_robin, round_robin, failover or hash",
+            )
+        {
+            table.fail_at("strategy", message);
         }
-        Ok(())
+        let mut pool = Self::read_keys(
+            table,
+            &Context {
+                usage,
+                check,
+                hashes,
+            },
+        )?;
+        pool.check = Check::read(check_table, check, usage, &pool.servers);
+        Some(pool)
+    }
+
+    pub(super) fn print(&self, usage: &Usage) -> Lines {
+        let check = self.check.as_ref().map(|check| check.kind.check_type());
+        self.lines(&Context {
+            usage,
+            check: check.or(Some(CheckType::None)),
+            hashes: Some(self.strategy == Strategy::Hash),
+        })
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Breaker {
-    pub consecutive_failures: u32,
-    pub window: Option<Window>,
-    pub minimum_calls: u32,
-    pub failure_rate: f64,
-    pub slow_call_duration: Duration,
-    pub slow_call_rate: f64,
-    pub open_duration: Duration,
-    pub max_open_duration: Duration,
-    pub half_open_calls: u32,
-    pub half_open_rule: HalfOpenRule,
-    pub half_open_timeout: Duration,
-    pub failure_status: StatusSet,
-    pub ignore_status: StatusSet,
-    pub recover_on_check: bool,
-    pub max_open_percent: u32,
+prints! {
+    HashKey => |key| Printed::text(&match key {
+        HashKey::SourceIp => "source_ip".into(),
+        HashKey::Path => "path".into(),
+        HashKey::Header(name) => format!("header:{name}"),
+        HashKey::Cookie(name) => format!("cookie:{name}"),
+    });
 }
 
-impl Default for Breaker {
-    fn default() -> Self {
-        Self {
-            consecutive_failures: 5,
-            window: None,
-            minimum_calls: 100,
-            failure_rate: 50.0,
-            slow_call_duration: Duration::from_secs(60),
-            slow_call_rate: 100.0,
-            open_duration: Duration::from_secs(30),
-            max_open_duration: Duration::from_secs(30),
-            half_open_calls: 3,
-            half_open_rule: HalfOpenRule::All,
-            half_open_timeout: Duration::from_secs(60),
-            failure_status: StatusSet(vec![429..=429, 500..=599]),
-            ignore_status: StatusSet::default(),
-            recover_on_check: true,
-            max_open_percent: 100,
-        }
+fn usable_hash_key(text: &str, usage: &Usage) -> Result<HashKey, String> {
+    let (key, what) = (hash_key(text)?, format!("hashing by {text}"));
+    let misfit = usage
+        .needs_proxy(&what, "use \"source_ip\"")
+        .or_else(|| usage.needs_http(&what));
+    misfit
+        .filter(|_| key != HashKey::SourceIp)
+        .map_or(Ok(key), Err)
+}
+
+fn hash_key(text: &str) -> Result<HashKey, String> {
+    let (kind, name) = text
+        .split_once(':')
+        .map_or((text, None), |(kind, name)| (kind, Some(name.trim())));
+    match (kind.trim().to_ascii_lowercase().as_str(), name) {
+        ("source_ip", None) => Ok(HashKey::SourceIp),
+        ("path", None) => Ok(HashKey::Path),
+        ("header", Some(name)) => header_name(name).map(HashKey::Header),
+        ("cookie", Some(name)) => cookie_name(name).map(HashKey::Cookie),
+        _ => Err(format!(
+            r#"unknown value {text:?}; use "source_ip", "path", "header:NAME" or "cookie:NAME""#
+        )),
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Window {
-    Calls(u32),
-    Duration(Duration),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum HalfOpenRule {
-    All,
-    Rate,
 }

@@ -2,7 +2,10 @@
 
 use serde_json::{Map, Value, json};
 
-use super::keys::{FILE, Key, REQUIRED, Shape};
+use super::{
+    file::FILE,
+    shape::{Absent, Key, Shape},
+};
 
 /// Names, types, ranges and defaults. Rules that span several keys are the reader's alone.
 pub fn schema() -> Value {
@@ -39,7 +42,7 @@ fn describe(shape: &Shape) -> Value {
         Shape::TextOr(other) => json!({ "anyOf": [{ "type": "string" }, describe(other)] }),
         Shape::Table(keys, _) => {
             let properties: Map<_, _> = keys.iter().map(property).collect();
-            let required = keys.iter().filter(|key| key.default == REQUIRED);
+            let required = keys.iter().filter(|key| key.absent == Absent::Required);
             let required: Vec<_> = required.map(|key| key.name).collect();
             json!({
                 "type": "object", "properties": properties, "required": required,
@@ -52,7 +55,9 @@ fn describe(shape: &Shape) -> Value {
 fn property(key: &Key) -> (String, Value) {
     let mut schema = describe(&key.shape);
     schema["description"] = key.about.into();
-    if let Ok(default) = serde_json::from_str(key.default) {
+    if let Absent::Default(literal) = key.absent
+        && let Ok(default) = serde_json::from_str(literal)
+    {
         schema["default"] = default;
     }
     (key.name.into(), schema)

@@ -1,81 +1,38 @@
-//! How each enumerated value is spelled in the file.
+//! Values that are one of a few words.
 
-use super::*;
+use strum::{VariantArray, VariantNames};
 
-pub(super) trait Word: Copy + 'static {
+pub trait Word: Copy + PartialEq + Into<&'static str> + VariantArray + VariantNames {
     /// The spellings, in the order of `ALL`.
-    const WORDS: &'static [&'static str];
-    const ALL: &'static [Self];
+    const WORDS: &'static [&'static str] = <Self as VariantNames>::VARIANTS;
+    const ALL: &'static [Self] = <Self as VariantArray>::VARIANTS;
 
-    fn word(self) -> &'static str;
-}
-
-/// The `type` of a check, before its other keys are read.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum CheckType {
-    Tcp,
-    Syn,
-    Tls,
-    Udp,
-    Ping,
-    Http,
-    Https,
-    Grpc,
-    None,
-}
-
-impl CheckType {
-    pub fn of(check: Option<&Check>) -> Self {
-        match check.map(|check| &check.kind) {
-            Some(CheckKind::Tcp(_)) => Self::Tcp,
-            Some(CheckKind::Syn) => Self::Syn,
-            Some(CheckKind::Tls(_)) => Self::Tls,
-            Some(CheckKind::Udp(..)) => Self::Udp,
-            Some(CheckKind::Ping) => Self::Ping,
-            Some(CheckKind::Http(_)) => Self::Http,
-            Some(CheckKind::Https(_)) => Self::Https,
-            Some(CheckKind::Grpc(_)) => Self::Grpc,
-            None => Self::None,
-        }
+    fn word(self) -> &'static str {
+        self.into()
     }
 }
 
+/// Declares enums that the file spells in snake case, unless `#[strum(serialize)]` says otherwise.
 macro_rules! words {
-    ($($type:ty { $($variant:ident $word:literal),+ })+) => {$(
-        impl Word for $type {
-            const WORDS: &'static [&'static str] = &[$($word),+];
-            const ALL: &'static [Self] = &[$(Self::$variant),+];
+    ($($(#[$meta:meta])* $vis:vis enum $name:ident $variants:tt)+) => {$(
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[derive(strum::IntoStaticStr, strum::VariantArray, strum::VariantNames)]
+        #[strum(serialize_all = "snake_case")]
+        $vis enum $name $variants
 
-            fn word(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $word),+
-                }
-            }
-        }
+        impl $crate::config::words::Word for $name {}
     )+};
 }
+pub(super) use words;
 
-words! {
-    LogLevel { Error "error", Warn "warn", Info "info", Debug "debug", Trace "trace" }
-    LogFormat { Text "text", Json "json" }
-    Protocol { Tcp "tcp", Udp "udp", Tls "tls", Http "http", Https "https" }
-    Forwarding { Proxy "proxy", Kernel "kernel" }
-    UdpBalance { Session "session", Datagram "datagram" }
-    ClientAuth { Required "required", Optional "optional" }
-    TlsVersion { V1_2 "1.2", V1_3 "1.3" }
-    Strategy {
-        WeightedRoundRobin "weighted_round_robin", RoundRobin "round_robin",
-        LeastConnections "least_connections", LeastLatency "least_latency",
-        Hash "hash", Shuffle "shuffle", Failover "failover"
-    }
-    StickyBy { SourceIp "source_ip", Cookie "cookie" }
-    OnUnhealthy { Keep "keep", Close "close" }
-    ProxyVersion { V1 "v1", V2 "v2" }
-    HttpVersion { Http1 "1.1", Http2 "2" }
-    CheckType {
-        Tcp "tcp", Syn "syn", Tls "tls", Udp "udp", Ping "ping",
-        Http "http", Https "https", Grpc "grpc", None "none"
-    }
-    Initial { Detecting "detecting", Healthy "healthy" }
-    HalfOpenRule { All "all", Rate "rate" }
+/// The objection to a key that is only for the `fits` kinds of `thing`, which `key` chooses.
+pub fn only_for<T: Word>(fits: &[T], found: T, thing: &str, key: &str) -> Option<String> {
+    let first = fits.first().filter(|_| !fits.contains(&found))?.word();
+    let words: Vec<_> = fits.iter().map(|fit| fit.word()).collect();
+    Some(format!(
+        "this is for {} {thing}s, and this {thing} is {}; remove it, or set {key} = \"{first}\"",
+        words.join(", "),
+        found.word(),
+    ))
 }

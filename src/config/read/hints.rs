@@ -1,6 +1,6 @@
 //! Guesses what was meant by a key, a word or a name that is not known.
 
-use crate::config::keys::{FILE, Key, Shape};
+use crate::config::shape::{Key, Keys, Shape};
 
 /// What other load balancers call our keys and words.
 const ALIASES: &[(&str, &[&str])] = &[
@@ -65,12 +65,12 @@ pub fn closest_word(
         .or_else(|| closest(found, words))
 }
 
-pub fn meant(found: &str, keys: &'static [Key]) -> Option<&'static str> {
-    closest_word(found, keys.iter().map(|key| key.name))
+pub fn meant(found: &str, keys: Keys) -> Option<&'static str> {
+    closest_word(found, keys.names())
 }
 
-pub fn unknown_key(found: &str, keys: &'static [Key]) -> String {
-    if found == "port" && keys.iter().any(|key| key.name == "address") {
+pub fn unknown_key(found: &str, keys: Keys, file: &Shape) -> String {
+    if found == "port" && keys.get("address").is_some() {
         return "unknown key; the port is part of `address`, as in \"127.0.0.1:8080\"".into();
     }
     if let Some(meant) = meant(found, keys) {
@@ -78,19 +78,18 @@ pub fn unknown_key(found: &str, keys: &'static [Key]) -> String {
     }
     let suffix = format!("_{found}");
     let longer: Vec<_> = keys
-        .iter()
-        .map(|key| key.name)
+        .names()
         .filter(|name| name.ends_with(&suffix))
         .collect();
     if !longer.is_empty() {
         return format!("unknown key; did you mean `{}`?", longer.join("` or `"));
     }
     let mut homes = Vec::new();
-    find_homes(found, &FILE, "", &mut homes);
+    find_homes(found, file, "", &mut homes);
     if let [home] = &homes[..] {
         return format!("unknown key here; `{found}` belongs {home}");
     }
-    let names: Vec<_> = keys.iter().map(|key| key.name).collect();
+    let names: Vec<_> = keys.names().collect();
     format!("unknown key; the keys here are {}", names.join(", "))
 }
 
@@ -102,6 +101,17 @@ pub fn missing_key(key: &Key, example: &str) -> String {
         _ => format!("write it like {example}"),
     };
     format!("`{}` is missing; {fix}", key.name)
+}
+
+pub fn bad_regex(error: &regex::Error) -> String {
+    // The lines before the last only quote the pattern.
+    let error = error.to_string();
+    let cause = error
+        .lines()
+        .last()
+        .unwrap_or_default()
+        .trim_start_matches("error: ");
+    format!("not a usable regular expression: {cause}; the syntax is that of Rust's regex crate")
 }
 
 /// `"a", "b" or "c"`.
@@ -117,7 +127,7 @@ fn find_homes(name: &str, shape: &Shape, path: &str, homes: &mut Vec<String>) {
         Shape::List(item) | Shape::TextOr(item) => find_homes(name, item, path, homes),
         Shape::Named(item) => find_homes(name, item, &format!("{path}.NAME"), homes),
         Shape::Table(keys, _) => {
-            for key in *keys {
+            for key in keys.iter() {
                 if key.name == name {
                     homes.push(match path.strip_prefix('.') {
                         Some(path) => format!("in {path}"),

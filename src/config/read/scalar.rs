@@ -1,60 +1,22 @@
-//! Reads single values: numbers, words, durations, paths, networks, statuses and headers.
+//! Reads single values: numbers, words, durations, paths and networks.
 
-use std::{net::IpAddr, ops::RangeInclusive, path::PathBuf, time::Duration};
+use std::{net::IpAddr, path::PathBuf, time::Duration};
 
-use http::{HeaderName, HeaderValue};
 use ipnet::{IpNet, Ipv4Net};
-use toml::de::DeValue;
 
 use super::{
     hints,
     walk::{Read, Value},
 };
 use crate::config::{
-    StatusSet,
-    keys::Shape,
+    shape::Shape,
     units::{format_duration, format_size, missing_unit, parse_duration, parse_size},
     words::Word,
 };
 
 const YEAR: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
-/// Headers that frame a message or belong to one connection.
-const FRAMING: [&str; 8] = [
-    "connection",
-    "content-length",
-    "keep-alive",
-    "proxy-connection",
-    "te",
-    "trailer",
-    "transfer-encoding",
-    "upgrade",
-];
-
-impl<'a> Value<'a> {
-    pub fn text(self) -> Option<&'a str> {
-        self.raw().as_str().or_else(|| match self.number() {
-            Some(number) => {
-                self.mismatch("a string", format_args!("put it in quotes: \"{number}\""))
-            }
-            None => self.mismatch("a string", "write one value in quotes"),
-        })
-    }
-
-    /// Parses a string, without the spaces around it.
-    pub fn parse<T>(self, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
-        self.check(parse(self.text()?.trim()))
-    }
-
-    /// A number as it was written.
-    fn number(self) -> Option<String> {
-        match self.raw() {
-            DeValue::Integer(number) => Some(number.to_string()),
-            DeValue::Float(number) => Some(number.to_string()),
-            _ => None,
-        }
-    }
-
+impl Value<'_> {
     /// A whole number. One too large to hold is outside every range anyway.
     fn integer(self) -> Option<i64> {
         let number = self.raw().as_integer()?;
@@ -81,6 +43,18 @@ impl<'a> Value<'a> {
             found.unwrap_or_default()
         ));
         None
+    }
+}
+
+impl<T: Read> Read for Option<T> {
+    fn read(value: Value) -> Option<Self> {
+        value.read().map(Some)
+    }
+}
+
+impl Read for String {
+    fn read(value: Value) -> Option<Self> {
+        value.parse(|text| Ok(text.into()))
     }
 }
 
@@ -135,6 +109,21 @@ impl Read for u32 {
             Some(Ok(number)) if (min..=max).contains(&number) => Some(number),
             Some(_) => value.out_of_range(&range()),
             None => value.not_a_number("a whole number", &range()),
+        }
+    }
+}
+
+impl Read for u16 {
+    fn read(value: Value) -> Option<Self> {
+        value.read::<u32>()?.try_into().ok()
+    }
+}
+
+impl Read for usize {
+    fn read(value: Value) -> Option<Self> {
+        match value.shape {
+            Shape::Size(..) => value.read::<u64>()?.try_into().ok(),
+            _ => value.read::<u32>()?.try_into().ok(),
         }
     }
 }
@@ -234,98 +223,4 @@ impl Read for IpNet {
             _ => Some(net.trunc()),
         }
     }
-}
-
-impl Read for StatusSet {
-    fn read(value: Value) -> Option<Self> {
-        let status = |item: Value| match item.number() {
-            Some(number) => item.check(parse_status(&number)),
-            None => item.parse(parse_status),
-        };
-        Some(Self(value.items().filter_map(status).collect()))
-    }
-}
-
-fn parse_status(text: &str) -> Result<RangeInclusive<u16>, String> {
-    let code = |text: &str| {
-        text.trim()
-            .parse()
-            .ok()
-            .filter(|code| (100..=599).contains(code))
-    };
-    let range = match text.to_ascii_lowercase().strip_suffix("xx") {
-        Some(class) => code(&format!("{class}00")).map(|first: u16| first..=first + 99),
-        None => {
-            let (first, last) = text.split_once('-').unwrap_or((text, text));
-            code(first)
-                .zip(code(last))
-                .map(|(first, last)| first..=last)
-        }
-    };
-    range.filter(|range| !range.is_empty()).ok_or_else(|| {
-        format!("{text:?} is not a status from 100 to 599; write 200, \"2xx\", \"200-204\" or a list of them")
-    })
-}
-
-/// The name of a listener, a pool or a server, which logs, labels and URLs all carry.
-pub fn check_name(name: &str) -> Result<(), String> {
-    let cause = if name.is_empty() || name.len() > 255 {
-        "a name has 1 to 255 bytes"
-    } else if name.contains(char::is_control) {
-        "a name cannot hold control characters"
-    } else if name.trim() != name {
-        "a name cannot start or end with a space"
-    } else if name == "." || name == ".." {
-        "this name cannot be part of a URL in the API"
-    } else {
-        return Ok(());
-    };
-    Err(format!("{cause}; choose another"))
-}
-
-pub fn header_name(text: &str) -> Result<HeaderName, String> {
-    text.parse()
-        .map_err(|_| format!("{text:?} is not a header name; use letters, digits and `-`"))
-}
-
-/// A header that the file may set or remove.
-pub fn editable_header(text: &str) -> Result<HeaderName, String> {
-    let name = header_name(text)?;
-    match FRAMING.contains(&name.as_str()) {
-        true => Err(format!(
-            "changing `{text}` would break the framing of messages; leave it to the balancer"
-        )),
-        false => Ok(name),
-    }
-}
-
-impl Read for HeaderValue {
-    fn read(value: Value) -> Option<Self> {
-        value.parse(|text| {
-            text.parse().map_err(|_| {
-                "a header's value cannot hold line breaks or control characters; remove them".into()
-            })
-        })
-    }
-}
-
-/// A table of headers, in the order of their names.
-pub fn headers(
-    value: Value,
-    name: impl Fn(&str) -> Result<HeaderName, String>,
-) -> Vec<(HeaderName, HeaderValue)> {
-    let entries = value.entries().into_iter();
-    let mut found: Vec<_> = entries
-        .filter_map(|(text, value)| Some((value.check(name(text))?, value)))
-        .collect();
-    found.sort_by(|(a, _), (b, _)| a.as_str().cmp(b.as_str()));
-    for pair in found.windows(2).filter(|pair| pair[0].0 == pair[1].0) {
-        pair[1]
-            .1
-            .fail("this header is set twice, since names ignore letter case; keep one");
-    }
-    found
-        .into_iter()
-        .filter_map(|(name, value)| Some((name, value.read()?)))
-        .collect()
 }

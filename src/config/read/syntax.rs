@@ -5,7 +5,7 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::{bulk, walk::Node};
+use super::{bulk, reader::Node};
 use crate::config::error::{Error, MAX_PROBLEMS, Place, Problem, line_around};
 
 /// The parser keeps every error it recovers from, so above this size only the first is asked for.

@@ -1,37 +1,18 @@
 //! Walks the parsed document beside the table of keys, and records errors against its values.
 
-use std::{cell::RefCell, fmt::Display, ops::Range, path::Path, ptr};
+use std::{fmt::Display, path::Path};
 
-use toml::{
-    Spanned,
-    de::{DeTable, DeValue},
+use regex::Regex;
+use toml::de::{DeTable, DeValue};
+
+use super::{
+    hints,
+    reader::{Node, Reader},
 };
-
-use super::hints;
 use crate::config::{
-    error::{MAX_PROBLEMS, Place, Problem},
-    keys::{FILE, Key, REQUIRED, Shape},
-    print::quote_key,
+    error::MAX_PROBLEMS,
+    shape::{Absent, Keys, Shape},
 };
-
-pub type Node<'a> = Spanned<DeValue<'a>>;
-
-/// No key lies deeper than a header's name in a route.
-const MAX_DEPTH: usize = 8;
-
-pub struct Reader<'a> {
-    root: &'a Node<'a>,
-    folder: &'a Path,
-    faults: RefCell<Vec<Fault>>,
-}
-
-/// It holds no key path: that is looked up for the few values with errors, not built for all.
-struct Fault {
-    /// The node's address, which only serves to find it again.
-    node: usize,
-    at_key: bool,
-    message: String,
-}
 
 /// A type that one value of the file can be read as. `None` means an error was recorded.
 pub trait Read: Sized {
@@ -50,66 +31,53 @@ pub struct Table<'a> {
     value: Value<'a>,
     /// `None` for a table that is absent, and so holds only defaults.
     entries: Option<&'a DeTable<'a>>,
-    keys: &'static [Key],
-}
-
-impl<'a> Reader<'a> {
-    pub fn new(root: &'a Node<'a>, folder: &'a Path) -> Self {
-        Self {
-            root,
-            folder,
-            faults: RefCell::default(),
-        }
-    }
-
-    pub fn root(&'a self) -> Value<'a> {
-        Value {
-            reader: self,
-            node: self.root,
-            shape: &FILE,
-        }
-    }
-
-    pub fn problems(&self, text: &str, file: &str) -> Vec<Problem> {
-        let locate = |fault: &Fault| {
-            let (path, key, value) = find(self.root, fault.node, MAX_DEPTH).unwrap_or_default();
-            let span = key.filter(|_| fault.at_key).unwrap_or(value);
-            let path = path.strip_prefix('.').unwrap_or(&path);
-            Problem::new(path, &fault.message, Some(Place::new(file, text, span)))
-        };
-        self.faults.borrow().iter().map(locate).collect()
-    }
-}
-
-type Span = Range<usize>;
-
-/// The path from `node` to `target`, and the spans of the target's key and value.
-fn find(node: &Node, target: usize, depth: usize) -> Option<(String, Option<Span>, Span)> {
-    if ptr::from_ref(node).addr() == target {
-        return Some((String::new(), None, node.span()));
-    }
-    let depth = depth.checked_sub(1)?;
-    match node.get_ref() {
-        DeValue::Array(items) => items.iter().enumerate().find_map(|(index, item)| {
-            let (path, key, value) = find(item, target, depth)?;
-            Some((format!("[{index}]{path}"), key, value))
-        }),
-        DeValue::Table(entries) => entries.iter().find_map(|(name, item)| {
-            let (path, key, value) = find(item, target, depth)?;
-            let key = if path.is_empty() {
-                Some(name.span())
-            } else {
-                key
-            };
-            Some((format!(".{}{path}", quote_key(name.get_ref())), key, value))
-        }),
-        _ => None,
-    }
+    keys: Keys,
 }
 
 impl<'a> Value<'a> {
+    pub fn root_of(reader: &'a Reader<'a>) -> Self {
+        Self {
+            reader,
+            node: reader.root,
+            shape: reader.shape,
+        }
+    }
+
     pub fn raw(self) -> &'a DeValue<'a> {
         self.node.get_ref()
+    }
+
+    /// The whole document.
+    pub fn root(self) -> Self {
+        Self::root_of(self.reader)
+    }
+
+    pub fn text(self) -> Option<&'a str> {
+        self.raw().as_str().or_else(|| match self.number() {
+            Some(number) => {
+                self.mismatch("a string", format_args!("put it in quotes: \"{number}\""))
+            }
+            None => self.mismatch("a string", "write one value in quotes"),
+        })
+    }
+
+    /// Parses a string, without the spaces around it.
+    pub fn parse<T>(self, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+        self.check(parse(self.text()?.trim()))
+    }
+
+    /// A number as it was written.
+    pub fn number(self) -> Option<String> {
+        match self.raw() {
+            DeValue::Integer(number) => Some(number.to_string()),
+            DeValue::Float(number) => Some(number.to_string()),
+            _ => None,
+        }
+    }
+
+    pub fn regex(self, ignore_case: bool) -> Option<Regex> {
+        let built = self.reader.regex(self.text()?, ignore_case);
+        self.check(built.map_err(|error| hints::bad_regex(&error)))
     }
 
     /// Where relative paths start.
@@ -123,18 +91,7 @@ impl<'a> Value<'a> {
 
     /// Records an error, as `"cause; fix"`. It is only worded if it will be shown.
     pub fn fail_with(self, at_key: bool, message: impl FnOnce() -> String) {
-        let mut faults = self.reader.faults.borrow_mut();
-        let node = ptr::from_ref(self.node).addr();
-        // A table can lack several keys, but one error is enough for any other value.
-        let is_repeat =
-            |fault: &Fault| fault.node == node && (fault.at_key || !self.raw().is_table());
-        if faults.len() <= MAX_PROBLEMS && !faults.iter().any(is_repeat) {
-            faults.push(Fault {
-                node,
-                at_key,
-                message: message(),
-            });
-        }
+        self.reader.fail(self.node, at_key, message);
     }
 
     pub fn fail(self, message: impl Display) {
@@ -163,10 +120,7 @@ impl<'a> Value<'a> {
 
     /// The items of a list, or the value itself as a list of one.
     pub fn items(self) -> impl ExactSizeIterator<Item = Self> {
-        let shape = match self.shape {
-            Shape::List(item) => item,
-            other => other,
-        };
+        let shape = self.shape.item();
         let nodes = match self.raw() {
             DeValue::Array(items) => items.as_ref(),
             _ => std::slice::from_ref(self.node),
@@ -204,14 +158,18 @@ impl<'a> Value<'a> {
         entries
     }
 
+    /// A table of this shape that holds only defaults.
+    pub fn as_empty_table(self) -> Table<'a> {
+        Table {
+            value: self,
+            entries: None,
+            keys: self.shape.as_table().0,
+        }
+    }
+
     /// The value as a table, with its unknown and missing keys reported.
     pub fn table(self) -> Option<Table<'a>> {
-        let (keys, example) = match *self.shape {
-            Shape::Table(keys, example) | Shape::TextOr(&Shape::Table(keys, example)) => {
-                (keys, example)
-            }
-            _ => (&[][..], "{}"),
-        };
+        let (keys, example) = self.shape.as_table();
         let Some(entries) = self.raw().as_table() else {
             return match self.raw() {
                 DeValue::Boolean(false) => self.mismatch(
@@ -227,9 +185,10 @@ impl<'a> Value<'a> {
             keys,
         };
         for (name, node) in table.unknown() {
-            Self { node, ..self }.fail_with(true, || hints::unknown_key(name, keys));
+            Self { node, ..self }
+                .fail_with(true, || hints::unknown_key(name, keys, self.reader.shape));
         }
-        for key in keys.iter().filter(|key| key.default == REQUIRED) {
+        for key in keys.iter().filter(|key| key.absent == Absent::Required) {
             table.require(key.name, || hints::missing_key(key, example));
         }
         Some(table)
@@ -239,7 +198,7 @@ impl<'a> Value<'a> {
 impl<'a> Table<'a> {
     pub fn value(self, name: &str) -> Option<Value<'a>> {
         let node = self.entries?.get(name)?;
-        let key = self.keys.iter().find(|key| key.name == name)?;
+        let key = self.keys.get(name)?;
         Some(Value {
             node,
             shape: &key.shape,
@@ -271,8 +230,27 @@ impl<'a> Table<'a> {
     pub fn section(self, name: &str) -> Self {
         self.table(name).unwrap_or(Self {
             entries: None,
+            keys: self
+                .keys
+                .get(name)
+                .map_or(self.keys, |key| key.shape.as_table().0),
             ..self
         })
+    }
+
+    /// The same table with other values.
+    pub fn with(self, entries: &'a DeTable<'a>) -> Self {
+        Self {
+            entries: Some(entries),
+            ..self
+        }
+    }
+
+    /// The items of `name` that `parse` accepts.
+    pub fn parse_items<T>(self, name: &str, parse: impl Fn(&str) -> Result<T, String>) -> Vec<T> {
+        self.items(name)
+            .filter_map(|item| item.parse(&parse))
+            .collect()
     }
 
     pub fn fail(self, message: impl Display) {
@@ -293,13 +271,10 @@ impl<'a> Table<'a> {
         }
     }
 
-    /// Refuses each key for which `misfit` gives a reason.
-    pub fn refuse_misfits(self, misfit: impl Fn(&str) -> Option<String>) {
-        for key in self.keys.iter().filter(|key| self.has(key.name)) {
-            if let Some(message) = misfit(key.name) {
-                self.refuse(key.name, message);
-            }
-        }
+    /// Whether the value of `name` has an error, so that its default stands in for it.
+    pub fn has_failed(self, name: &str) -> bool {
+        self.value(name)
+            .is_some_and(|value| value.reader.has_failed(value.node))
     }
 
     pub fn refuse_empty(self, name: &str) {
@@ -333,13 +308,13 @@ impl<'a> Table<'a> {
 
     /// Whether the whole file has shown no error so far.
     pub fn is_sound(self) -> bool {
-        self.value.reader.faults.borrow().is_empty()
+        self.value.reader.is_sound()
     }
 
     fn unknown(self) -> impl Iterator<Item = (&'a str, &'a Node<'a>)> {
         let entries = self.entries.into_iter().flatten();
         entries
             .map(|(name, node)| (&**name.get_ref(), node))
-            .filter(move |(name, _)| !self.keys.iter().any(|key| key.name == *name))
+            .filter(move |(name, _)| self.keys.get(name).is_none())
     }
 }

@@ -5,8 +5,7 @@ use std::{
     net::{IpAddr, SocketAddr},
 };
 
-use super::walk::Value;
-use crate::config::ListenAddress;
+use super::{address::ListenAddress, read::walk::Value};
 
 /// One address of one listener.
 pub struct Claim<'a> {

@@ -1,0 +1,50 @@
+//! A file or its text to a `Config`.
+
+use std::{path::Path, thread};
+
+use super::{
+    error::{Error, Problem},
+    file::{Config, FILE},
+    read::{reader::Reader, syntax, walk::Value},
+    text::read_text,
+};
+
+const MAX_FILE_SIZE: u64 = 64 << 20;
+/// The parser bounds nested brackets and dotted keys at 80 each, but together they reach 6,400
+/// levels, which are freed recursively. Only the pages that are touched cost memory.
+const STACK_SIZE: usize = 16 << 20;
+
+/// Reads and checks the file at `path`, but none of the files that it names.
+pub fn load(path: &Path) -> Result<Config, Error> {
+    parse(&read_text(path, MAX_FILE_SIZE).map_err(whole_file)?, path)
+}
+
+/// `path` names the file in errors, and relative paths start from its folder.
+pub fn parse(text: &str, path: &Path) -> Result<Config, Error> {
+    let name = path.display().to_string();
+    let cannot = |error| whole_file(format!("cannot read {name}: {error}"));
+    let file = std::path::absolute(path).map_err(cannot)?;
+    let text = text.strip_prefix('\u{feff}').unwrap_or(text);
+    let read = || {
+        let root = syntax::parse(text, &name)?;
+        let reader = Reader::new(&root, &FILE, file.parent().unwrap_or(&file));
+        let config = Value::root_of(&reader).table().and_then(Config::read);
+        match (config, reader.problems(text, &name)) {
+            (Some(config), problems) if problems.is_empty() => Ok(config),
+            (_, problems) => Err(Error::new(problems)),
+        }
+    };
+    thread::scope(|scope| {
+        let builder = thread::Builder::new()
+            .name("config".into())
+            .stack_size(STACK_SIZE);
+        let reading = builder.spawn_scoped(scope, read).map_err(cannot)?;
+        reading
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+fn whole_file(message: String) -> Error {
+    Error::new(vec![Problem::new("", &message, None)])
+}

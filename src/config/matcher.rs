@@ -1,0 +1,93 @@
+//! The hosts and paths that a route matches.
+
+use std::net::IpAddr;
+
+use super::{
+    address::check_labels,
+    print::{Printed, prints},
+    url::percent_encode,
+};
+
+/// Names are in lower case, with no final dot.
+#[derive(Clone, Debug, PartialEq)]
+pub enum HostMatch {
+    Exact(String),
+    /// `*.example.test`, held as `.example.test`.
+    Suffix(String),
+    /// `www.example.*`, held as `www.example.`.
+    Prefix(String),
+    Regex(Pattern),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum PathMatch {
+    Any,
+    Exact(String),
+    Prefix(String),
+    Regex(Pattern),
+}
+
+/// A compiled regular expression, equal to another with the same text.
+#[derive(Clone, Debug)]
+pub struct Pattern(pub regex::Regex);
+
+impl PartialEq for Pattern {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.as_str() == other.0.as_str()
+    }
+}
+
+prints! {
+    Pattern => |pattern| Printed::text(pattern.0.as_str());
+    HostMatch => |host| Printed::text(&host.text());
+}
+
+impl HostMatch {
+    /// As the file spells it.
+    pub(super) fn text(&self) -> String {
+        match self {
+            Self::Exact(name) => name.clone(),
+            Self::Suffix(suffix) => format!("*{suffix}"),
+            Self::Prefix(prefix) => format!("{prefix}*"),
+            Self::Regex(pattern) => pattern.0.as_str().into(),
+        }
+    }
+}
+
+pub(super) fn host(text: &str) -> Result<HostMatch, String> {
+    let name = text.strip_suffix('.').unwrap_or(text).to_ascii_lowercase();
+    if let Ok(IpAddr::V6(ip)) = name.trim_matches(['[', ']']).parse() {
+        return Ok(HostMatch::Exact(format!("[{ip}]")));
+    }
+    let (fixed, host) = match (name.strip_prefix("*."), name.strip_suffix(".*")) {
+        (Some(rest), _) => (rest, HostMatch::Suffix(format!(".{rest}"))),
+        (_, Some(rest)) => (rest, HostMatch::Prefix(format!("{rest}."))),
+        _ => (name.as_str(), HostMatch::Exact(name.clone())),
+    };
+    if name == "*" {
+        Err("a route with no `host` matches every host; remove the key".into())
+    } else if fixed.contains('*') {
+        Err("`*` stands only for the first or the last labels; write \"*.example.test\" or \"www.example.*\", or use host_regex".into())
+    } else if fixed.contains([':', '/']) {
+        Err(format!(
+            "{text:?} is more than a host; leave out the scheme, port and path"
+        ))
+    } else {
+        check_labels(fixed).map(|()| host)
+    }
+}
+
+pub(super) fn literal_path(text: &str) -> Result<String, String> {
+    if !text.starts_with('/') {
+        Err(format!("a path starts with a slash; write \"/{text}\""))
+    } else if text.contains(['?', '#']) {
+        Err("routes match the path alone; leave out the query or fragment".into())
+    } else if text.ends_with('*') {
+        let prefix = text.trim_end_matches('*');
+        Err(format!(
+            "`*` is no wildcard here; write path = {prefix:?} for a prefix, or use path_regex"
+        ))
+    } else {
+        Ok(percent_encode(text))
+    }
+}

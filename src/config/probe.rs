@@ -1,0 +1,231 @@
+//! The keys of a check that say what a probe sends and expects.
+
+use http::Method;
+
+use super::{
+    check_type::{
+        CheckType::{self, Grpc, Http, Https, Tcp, Tls, Udp},
+        Context, only,
+    },
+    http_check::{GrpcCheck, HttpCheck},
+    print::{Lines, Printed},
+    read::walk::Table,
+    section::{Section, section},
+    shape::Shape::{Flag, Text},
+};
+
+/// The largest UDP payload.
+const MAX_SEND: usize = 65_507;
+/// How much of a reply is searched.
+const MAX_EXPECT: usize = 64 << 10;
+
+const SENDERS: &[CheckType] = &[Tcp, Tls, Udp];
+const READERS: &[CheckType] = &[Tcp, Tls, Udp, Http, Https];
+
+section! {
+    #[derive(Default)]
+    pub(super) struct Payload in Context {
+        /// Text to send. For tls and udp the default is HEALTH CHECK.
+        send: Option<Vec<u8>> = Unset, Text, fits only(SENDERS),
+            read |table, _| Some(text(table, "send", MAX_SEND)),
+            print |payload, _| payload.send.as_deref().and_then(as_text);
+        /// Bytes to send, in hexadecimal.
+        send_hex: Option<Vec<u8>> = Unset, Text, fits only(SENDERS),
+            read |table, _| Some(hex(table, "send_hex", MAX_SEND)),
+            print |payload, _| as_hex(&payload.send);
+        /// Text that the first 64 KiB of the reply must hold.
+        expect: Option<Vec<u8>> = Unset, Text, fits only(READERS),
+            read |table, _| Some(text(table, "expect", MAX_EXPECT)),
+            print |payload, _| payload.expect.as_deref().and_then(as_text);
+        /// Bytes that the reply must hold, in hexadecimal.
+        expect_hex: Option<Vec<u8>> = Unset, Text, fits only(READERS),
+            read |table, _| Some(hex(table, "expect_hex", MAX_EXPECT)),
+            print |payload, _| as_hex(&payload.expect);
+        /// Whether a udp check also pings. By default it does where the process may.
+        ping: Option<bool> = Unset, Flag, fits only(&[Udp]),
+            print |payload, _| match payload.ping {
+                Some(ping) => Printed::Literal(ping.to_string()),
+                None => Printed::Comment("on where the process may send ICMP".into()),
+            };
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum CheckKind {
+    Tcp(Exchange),
+    Syn,
+    Tls(Exchange),
+    Udp(Exchange, Ping),
+    Ping,
+    Http(Box<HttpCheck>),
+    Https(Box<HttpCheck>),
+    Grpc(GrpcCheck),
+}
+
+impl CheckKind {
+    pub fn name(&self) -> &'static str {
+        self.check_type().into()
+    }
+
+    pub(super) fn check_type(&self) -> CheckType {
+        match self {
+            Self::Tcp(_) => Tcp,
+            Self::Syn => CheckType::Syn,
+            Self::Tls(_) => Tls,
+            Self::Udp(..) => Udp,
+            Self::Ping => CheckType::Ping,
+            Self::Http(_) => Http,
+            Self::Https(_) => Https,
+            Self::Grpc(_) => Grpc,
+        }
+    }
+
+    /// Layer-7 probes start one interval after the last one ended, the others after it began.
+    pub fn is_layer7(&self) -> bool {
+        matches!(self, Self::Http(_) | Self::Https(_) | Self::Grpc(_))
+    }
+}
+
+/// `send` and `expect`, from text or hex, with the type's default filled in.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Exchange {
+    pub send: Option<Vec<u8>>,
+    pub expect: Option<Vec<u8>>,
+}
+
+/// Whether a `udp` check also pings. With `expect` it is always `Off`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Ping {
+    Off,
+    /// The key is absent: ping where the process may.
+    IfAllowed,
+    /// The file says `ping = true`.
+    Required,
+}
+
+/// Every key is read before the type picks among them, so that a bad type hides no error.
+pub(super) fn read(table: Table, kind: &Context) -> Option<CheckKind> {
+    Payload::refuse_misfits(table, kind);
+    HttpCheck::refuse_misfits(table, kind);
+    table.at_most_one(&["send", "send_hex"]);
+    table.at_most_one(&["expect", "expect_hex"]);
+    table.refuse_empty("status");
+    let payload = Payload::read_values(table, kind)?;
+    let mut http = HttpCheck::read_values(table, kind)?;
+    let grpc = GrpcCheck::read_keys(table, kind)?;
+
+    let send = payload.send.or(payload.send_hex);
+    let (expect_key, expect) = match table.has("expect") {
+        true => ("expect", payload.expect),
+        false => ("expect_hex", payload.expect_hex),
+    };
+    if expect.as_ref().is_some_and(Vec::is_empty) {
+        table.fail_at(
+            expect_key,
+            "every reply holds the empty text; say what to expect, or remove the key",
+        );
+    }
+    let ping = match (payload.ping, &expect) {
+        (Some(true), Some(_)) => {
+            table.refuse(
+                "ping",
+                format_args!("with `{expect_key}` no ping is sent; remove one of the two"),
+            );
+            Ping::Off
+        }
+        (Some(false), _) | (None, Some(_)) => Ping::Off,
+        (Some(true), None) => Ping::Required,
+        (None, None) => Ping::IfAllowed,
+    };
+    http.expect.clone_from(&expect);
+    if http.method == Method::HEAD {
+        table.refuse(
+            expect_key,
+            "the answer to HEAD has no body; use method = \"GET\", or remove this key",
+        );
+    }
+    let greeting = Exchange {
+        send: send.clone().or_else(|| Some(b"HEALTH CHECK".into())),
+        expect: expect.clone(),
+    };
+    Some(match (*kind)? {
+        Tcp => CheckKind::Tcp(Exchange { send, expect }),
+        CheckType::Syn => CheckKind::Syn,
+        Tls => CheckKind::Tls(greeting),
+        Udp => CheckKind::Udp(greeting, ping),
+        CheckType::Ping => CheckKind::Ping,
+        Http => CheckKind::Http(Box::new(http)),
+        Https => CheckKind::Https(Box::new(http)),
+        Grpc => CheckKind::Grpc(grpc),
+        CheckType::None => return None,
+    })
+}
+
+pub(super) fn lines(probe: &CheckKind) -> Lines {
+    let kind = &Some(probe.check_type());
+    let payload = |exchange: &Exchange, ping| {
+        let Exchange { send, expect } = exchange.clone();
+        Payload {
+            send,
+            expect,
+            ping,
+            ..Payload::default()
+        }
+        .lines(kind)
+    };
+    match probe {
+        CheckKind::Syn | CheckKind::Ping => Lines::default(),
+        CheckKind::Tcp(exchange) | CheckKind::Tls(exchange) => payload(exchange, None),
+        CheckKind::Udp(exchange, Ping::IfAllowed) => payload(exchange, None),
+        CheckKind::Udp(exchange, ping) => payload(exchange, Some(*ping == Ping::Required)),
+        CheckKind::Http(http) | CheckKind::Https(http) => {
+            let expect = http.expect.clone();
+            http.lines(kind)
+                .chain(payload(&Exchange { send: None, expect }, None))
+        }
+        CheckKind::Grpc(grpc) => grpc.lines(kind).chain(grpc.request().lines(kind)),
+    }
+}
+
+fn text(table: Table, key: &str, max: usize) -> Option<Vec<u8>> {
+    bounded(table, key, table.value(key)?.text()?.into(), max)
+}
+
+fn hex(table: Table, key: &str, max: usize) -> Option<Vec<u8>> {
+    bounded(table, key, table.parse(key, from_hex)?, max)
+}
+
+fn bounded(table: Table, key: &str, bytes: Vec<u8>, max: usize) -> Option<Vec<u8>> {
+    if bytes.len() > max {
+        table.fail_at(
+            key,
+            format_args!("{} bytes are too many; use at most {max}", bytes.len()),
+        );
+    }
+    Some(bytes)
+}
+
+fn as_text(bytes: &[u8]) -> Option<&str> {
+    let is_binary = |c: char| c.is_control() && !c.is_ascii_whitespace();
+    str::from_utf8(bytes)
+        .ok()
+        .filter(|text| !text.contains(is_binary))
+}
+
+fn as_hex(bytes: &Option<Vec<u8>>) -> Option<String> {
+    bytes
+        .as_ref()
+        .filter(|bytes| as_text(bytes).is_none())
+        .map(hex::encode)
+}
+
+fn from_hex(text: &str) -> Result<Vec<u8>, String> {
+    let groups = text.split(|c: char| c.is_whitespace() || c == ':');
+    let groups = groups.map(|group| hex::decode(group.strip_prefix("0x").unwrap_or(group)));
+    match groups.collect::<Result<Vec<_>, _>>() {
+        Ok(groups) => Ok(groups.concat()),
+        Err(_) => Err(format!(
+            "{text:?} is not hexadecimal; write two digits for each byte, like \"0d 0a\""
+        )),
+    }
+}

@@ -1,0 +1,24 @@
+//! What a listener's clients speak.
+
+use super::words::{Word, only_for, words};
+
+words! {
+    pub enum Protocol { Tcp, Udp, Tls, Http, Https }
+}
+
+pub(super) const HTTP: &[Protocol] = &[Protocol::Http, Protocol::Https];
+
+impl Protocol {
+    pub fn name(self) -> &'static str {
+        self.word()
+    }
+
+    pub fn is_http(self) -> bool {
+        matches!(self, Self::Http | Self::Https)
+    }
+
+    /// The objection to a key that only works with these protocols.
+    pub(super) fn unless_among(self, fits: &[Self]) -> Option<String> {
+        only_for(fits, self, "listener", "protocol")
+    }
+}

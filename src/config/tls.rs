@@ -1,0 +1,146 @@
+//! The `tls` tables of listeners and pools.
+
+use std::{net::IpAddr, path::PathBuf};
+
+use super::{
+    address::host_name,
+    print::{Printed, prints},
+    read::walk::{Read, Value},
+    section::{Section, section},
+    shape::{Keys, Shape, Shape::*},
+    words::{Word as _, words},
+};
+
+pub(super) const LISTENER_TLS: Shape = Table(
+    Keys(&[ListenerTls::KEYS]),
+    r#"tls.certificates = [{ chain = "site.pem", key = "site.key" }]"#,
+);
+const CERTIFICATE: Shape = Table(
+    Keys(&[Identity::KEYS]),
+    r#"{ chain = "site.pem", key = "site.key" }"#,
+);
+pub(super) const POOL_TLS: Shape = Table(
+    Keys(&[PoolTls::KEYS, ClientCertificate::KEYS]),
+    r#"tls = {} to trust the system's roots, or tls = { ca = "ca.pem" }"#,
+);
+
+section! {
+    pub struct ListenerTls in Verification {
+        /// Chosen by SNI. The first is the default.
+        certificates: Vec<Identity> = Required, List(&CERTIFICATE);
+        /// PEM file of the authorities that sign clients' certificates.
+        client_ca: Option<PathBuf> = Unset, Text;
+        /// With client_ca, whether a client must show a certificate.
+        client_auth: ClientAuth = r#""required""#, Word(ClientAuth::WORDS), fits has_client_ca;
+        /// Oldest TLS version accepted.
+        min_version: TlsVersion = r#""1.2""#, Word(TlsVersion::WORDS);
+    }
+}
+
+section! {
+    /// A certificate chain and its key.
+    pub struct Identity {
+        /// PEM file of the certificate and its intermediates.
+        chain: PathBuf = Required, Text;
+        /// PEM file of the private key. By default it is read from chain.
+        key: Option<PathBuf> = Unset, Text;
+    }
+}
+
+section! {
+    pub struct PoolTls in Verification {
+        /// PEM file of the authorities to trust. By default, the system's.
+        ca: Option<PathBuf> = Unset, Text, fits verifies_servers;
+        /// The name to send and verify. By default, the host in the server's address.
+        server_name: Option<String> = Unset, Text,
+            read |table, _| Some(table.parse("server_name", server_name));
+        /// Whether the server's certificate is checked.
+        verify: bool = "true", Flag;
+    }
+    with {
+        /// The `chain` and `key` keys.
+        identity: Option<Identity> = |table, _| {
+            let ClientCertificate { chain, key } = ClientCertificate::read_keys(table, &())?;
+            Some(chain.map(|chain| Identity { chain, key }))
+        };
+    }
+}
+
+section! {
+    struct ClientCertificate {
+        /// PEM file of a client certificate to show.
+        chain: Option<PathBuf> = Unset, Text;
+        /// PEM file of its private key. By default it is read from chain.
+        key: Option<PathBuf> = Unset, Text;
+    }
+}
+
+words! {
+    pub enum ClientAuth { Required, Optional }
+
+    pub enum TlsVersion {
+        #[strum(serialize = "1.2")]
+        V1_2,
+        #[strum(serialize = "1.3")]
+        V1_3,
+    }
+}
+
+/// Whether the peer's certificate is checked.
+pub(super) type Verification<'a> = bool;
+
+fn has_client_ca(verifies: &bool) -> Option<String> {
+    (!verifies).then(|| {
+        "there is nothing to check clients' certificates against; add client_ca = \"ca.pem\", or \
+         remove this key"
+            .into()
+    })
+}
+
+fn verifies_servers(verifies: &bool) -> Option<String> {
+    (!verifies)
+        .then(|| "with verify = false no authority is consulted; remove one of the two".into())
+}
+
+fn server_name(text: &str) -> Result<String, String> {
+    match text.parse::<IpAddr>() {
+        Ok(ip) => Ok(ip.to_string()),
+        Err(_) => host_name(text),
+    }
+}
+
+impl Read for ListenerTls {
+    fn read(value: Value) -> Option<Self> {
+        let table = value.table()?;
+        table.refuse_empty("certificates");
+        Self::read_keys(table, &table.has("client_ca"))
+    }
+}
+
+impl Read for Identity {
+    fn read(value: Value) -> Option<Self> {
+        Self::read_keys(value.table()?, &())
+    }
+}
+
+impl Read for PoolTls {
+    fn read(value: Value) -> Option<Self> {
+        let table = value.table()?;
+        if !table.has("chain") {
+            table.refuse(
+                "key",
+                "a key needs its certificate; add chain = \"client.pem\"",
+            );
+        }
+        Self::read_keys(table, &(table.get("verify") != Some(false)))
+    }
+}
+
+prints! {
+    ListenerTls => |tls| Printed::Table(tls.lines(&tls.client_ca.is_some()));
+    Identity => |files| files.lines(&()).inline();
+    PoolTls => |tls| {
+        let identity = tls.identity.as_ref().map(|files| files.lines(&()));
+        Printed::Table(tls.lines(&tls.verify).chain(identity.unwrap_or_default()))
+    };
+}
