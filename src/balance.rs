@@ -106,7 +106,7 @@ pub fn ip_key(ip: IpAddr) -> u64 {
     }
 }
 
-/// The share of its weight that a server has, `since` it turned healthy.
+/// The share of its weight that a server has, `since` its slow start began.
 pub fn ramp(since: Duration, slow_start: Duration) -> f32 {
     if since >= slow_start {
         return 1.0;

@@ -15,6 +15,7 @@ mod replaced;
 mod saved;
 mod server;
 mod settings;
+mod slow_start;
 mod status;
 mod table;
 
@@ -181,6 +182,7 @@ impl Pool {
     fn publish(&self, inner: &mut Inner, now: Duration) {
         self.stale.store(false, Relaxed);
         self.release_replaced(inner, now);
+        slow_start::begin_ramps(&mut inner.members, now);
         let table = Table::build(inner, now);
         if table.fail_open != self.table.load().fail_open {
             self.hub.fail_open(&self.name, table.fail_open);

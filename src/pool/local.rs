@@ -265,7 +265,7 @@ impl Candidates for Door<'_> {
         let Some(slow_start) = self.config.slow_start else {
             return 1.0;
         };
-        let since = self.tier.servers[place].healthy_since.get();
+        let since = self.tier.servers[place].ramp_start.get();
         since.map_or(1.0, |since| {
             balance::ramp(self.ask.now.saturating_sub(since), slow_start)
         })

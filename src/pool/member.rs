@@ -42,6 +42,8 @@ pub struct Member {
     pub priority: u32,
     pub drained: bool,
     pub health: Health,
+    /// Whether it was ready when the last table was built.
+    pub was_ready: bool,
     /// Why its latest failed probe failed.
     pub failure: Option<Arc<String>>,
     pub history: History,
@@ -61,6 +63,7 @@ impl Member {
             priority: spec.priority,
             drained: false,
             health: Health::new(check, now),
+            was_ready: false,
             failure: None,
             history: History::default(),
             passes: 0,

@@ -81,9 +81,7 @@ impl Pool {
     fn turned(&self, member: &mut Member, state: State, settings: &Settings, now: Duration) {
         let server = &member.server;
         member.changes += 1;
-        if state == State::Healthy {
-            server.healthy_since.set(now);
-        } else if settings.config.on_unhealthy == OnUnhealthy::Close {
+        if state == State::Unhealthy && settings.config.on_unhealthy == OnUnhealthy::Close {
             server.cut_at.set(now);
         }
         let reason = member.history.last_reason().or(member.failure.as_ref());

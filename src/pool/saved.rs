@@ -30,6 +30,7 @@ struct SavedServer {
     priority: u32,
     drained: bool,
     health: Health,
+    /// When its latest slow start began.
     healthy_since: Option<Duration>,
     failure: Option<Arc<String>>,
     circuit: Option<breaker::Saved>,
@@ -48,7 +49,7 @@ impl Pool {
             priority: member.priority,
             drained: member.drained,
             health: member.health.clone(),
-            healthy_since: member.server.healthy_since.get(),
+            healthy_since: member.server.ramp_start.get(),
             failure: member.failure.clone(),
             circuit: member.server.circuit.get().map(|circuit| circuit.save()),
         };
@@ -85,11 +86,12 @@ impl Pool {
                 member.health.check_changed(config.check.as_ref(), now);
             }
             if let Some(since) = saved.healthy_since {
-                member.server.healthy_since.set(since);
+                member.server.ramp_start.set(since);
             }
             if let Some(circuit) = saved.circuit.filter(|_| config.breaker.is_some()) {
                 member.server.circuit().restore(&self.share, &circuit);
             }
+            member.was_ready = member.is_ready();
             member
         };
         for (standing, servers) in [

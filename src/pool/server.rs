@@ -57,6 +57,10 @@ impl Moment {
         self.0.store(at.as_nanos() as u64, Relaxed);
     }
 
+    pub fn clear(&self) {
+        self.0.store(0, Relaxed);
+    }
+
     pub fn get(&self) -> Option<Duration> {
         let nanos = self.0.load(Relaxed);
         (nanos != 0).then(|| Duration::from_nanos(nanos))
@@ -74,7 +78,8 @@ pub struct Server {
     pub host: Option<Arc<str>>,
     /// Its place among the pool's members.
     pub(super) slot: AtomicU32,
-    pub(super) healthy_since: Moment,
+    /// When its latest slow start began.
+    pub(super) ramp_start: Moment,
     pub(super) cut_at: Moment,
     pub(super) keeps_sessions: AtomicBool,
     pub(super) removed: AtomicBool,
@@ -94,7 +99,7 @@ impl Server {
             port: spec.port,
             host: spec.host.clone(),
             slot: AtomicU32::new(u32::MAX),
-            healthy_since: Moment::default(),
+            ramp_start: Moment::default(),
             cut_at: Moment::default(),
             keeps_sessions: AtomicBool::new(false),
             removed: AtomicBool::new(false),

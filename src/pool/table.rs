@@ -71,7 +71,8 @@ impl Table {
 
         // A small pool passes over open circuits as it picks; a large one leaves them out here.
         let breaker = config.breaker.as_ref().filter(|_| all().count() > SMALL);
-        table.follows_circuits = breaker.is_some() || inner.replaced().next().is_some();
+        table.follows_circuits =
+            breaker.is_some() || config.slow_start.is_some() || inner.replaced().next().is_some();
         let mut tiers = BTreeMap::<u32, Vec<&Member>>::new();
         for member in eligible().filter(|member| table.fail_open || member.is_up()) {
             let circuit = breaker.zip(member.server.circuit.get());

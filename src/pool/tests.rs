@@ -5,6 +5,7 @@ mod large;
 mod leases;
 mod model;
 mod replaced;
+mod slow_start;
 mod status;
 mod traffic;
 
@@ -197,6 +198,13 @@ impl Rig {
         let pick = |client| self.workers[usize::from(client % 2)].pick(self.ask(client));
         let names: BTreeSet<_> = (0..200).flat_map(pick).map(|it| name(&it)).collect();
         Vec::from_iter(names).join(" ")
+    }
+}
+
+/// What `keep_current` does when it wakes.
+fn keep(rig: &Rig) {
+    if rig.pool.stale.load(Relaxed) || rig.now >= rig.pool.table().valid_until {
+        rig.pool.publish(&mut lock(&rig.pool.inner), rig.now);
     }
 }
 

@@ -10,13 +10,6 @@ fn in_table(rig: &Rig) -> usize {
     rig.pool.table().tiers[0].servers.len()
 }
 
-/// What `keep_current` does when it wakes.
-fn keep(rig: &Rig) {
-    if rig.pool.stale.load(Relaxed) || rig.now >= rig.pool.table().valid_until {
-        rig.pool.publish(&mut lock(&rig.pool.inner), rig.now);
-    }
-}
-
 #[test]
 fn many_probes_make_one_table_but_an_operator_waits_for_none() {
     let rig = Rig::healthy(&[], &many());
