@@ -3,6 +3,7 @@
 //! A [`Pool`] lives as long as its name is configured. Probes, operators and DNS change its
 //! members under a lock; workers see only the immutable [`Table`] that each change publishes.
 
+mod circuits;
 mod edit;
 mod event;
 mod history;
@@ -46,7 +47,7 @@ pub use {
 
 use crate::{
     balance::StickyTable,
-    breaker::{self, Share},
+    breaker::Share,
     clock,
     meter::{Histogram, lock},
 };
@@ -83,6 +84,13 @@ impl Inner {
     fn push(&mut self, member: Member) {
         member.server.slot.store(self.members.len() as u32, Relaxed);
         self.members.push(member);
+    }
+
+    fn fails_open(&self) -> bool {
+        let eligible = || self.members.iter().filter(|member| member.is_eligible());
+        self.settings.config.fail_open
+            && eligible().next().is_some()
+            && !eligible().any(Member::is_up)
     }
 
     fn listed_count(&self) -> usize {
@@ -182,6 +190,7 @@ impl Pool {
     fn publish(&self, inner: &mut Inner, now: Duration) {
         self.stale.store(false, Relaxed);
         self.release_replaced(inner, now);
+        self.limit_open_circuits(inner);
         slow_start::begin_ramps(&mut inner.members, now);
         let table = Table::build(inner, now);
         if table.fail_open != self.table.load().fail_open {
@@ -193,13 +202,6 @@ impl Pool {
         self.table.store(Arc::new(table));
         self.version.fetch_add(1, Release);
         self.hub.tables.send_replace(());
-    }
-
-    fn circuit_changed(&self, server: &Server, change: &breaker::Change) {
-        self.hub.circuit(&self.name, &server.name, change);
-        if self.table.load().follows_circuits {
-            self.publish_soon();
-        }
     }
 }
 

@@ -37,6 +37,19 @@ pub struct Circuit {
 struct Locked {
     machine: Machine,
     place: Option<Place>,
+    /// Its server gets no traffic for another reason, so it is no part of the share.
+    uncounted: bool,
+}
+
+impl Locked {
+    /// Takes or gives up a place in the share, whatever the limit is.
+    fn hold_place(&mut self, share: &Share) {
+        if flags(self.machine.state()) == OUT && !self.uncounted {
+            self.place.get_or_insert_with(|| share.force());
+        } else {
+            self.place = None;
+        }
+    }
 }
 
 fn generation(word: u64) -> u32 {
@@ -88,22 +101,30 @@ impl Circuit {
             }),
             Outcome::Neutral => None,
         };
-        self.change(|Locked { machine, place }| {
-            machine.catch_up(cfg, now);
-            match (machine.state(), call) {
-                _ if machine.generation() != permit.generation => {}
-                (State::HalfOpen, _) => machine.end_trial(cfg, permit, call, now),
-                (State::Closed, Some(call)) => {
-                    let streak = self.count_streak(permit, call.failed);
-                    machine.count(cfg, call, streak, now, || {
-                        *place = share.take(cfg.max_open_percent);
-                        place.is_some()
-                    });
+        self.change(
+            |Locked {
+                 machine,
+                 place,
+                 uncounted,
+             }| {
+                machine.catch_up(cfg, now);
+                match (machine.state(), call) {
+                    _ if machine.generation() != permit.generation => {}
+                    (State::HalfOpen, _) => machine.end_trial(cfg, permit, call, now),
+                    (State::Closed, Some(call)) => {
+                        let streak = self.count_streak(permit, call.failed);
+                        machine.count(cfg, call, streak, now, || {
+                            if !*uncounted {
+                                *place = share.take(cfg.max_open_percent);
+                            }
+                            *uncounted || place.is_some()
+                        });
+                    }
+                    _ => {}
                 }
-                _ => {}
-            }
-            machine.take_news()
-        })
+                machine.take_news()
+            },
+        )
     }
 
     /// Whether every call is admitted: the circuit is closed or disabled.
@@ -150,12 +171,26 @@ impl Circuit {
 
     /// Any mode forgets the counts and the backoff, even when the state stays the same.
     pub fn set_mode(&self, share: &Share, mode: Mode) -> Option<Change> {
-        self.change(|Locked { machine, place }| {
-            machine.set_mode(mode);
-            if mode == Mode::ForcedOpen {
-                place.get_or_insert_with(|| share.force());
-            }
-            machine.take_news()
+        self.change(|locked| {
+            locked.machine.set_mode(mode);
+            locked.hold_place(share);
+            locked.machine.take_news()
+        })
+    }
+
+    /// Says whether its server would be usable but for the circuit.
+    pub fn set_counted(&self, share: &Share, counted: bool) {
+        self.change(|locked| {
+            locked.uncounted = !counted;
+            locked.hold_place(share);
+        });
+    }
+
+    /// Closes a circuit that opened by itself, because too many are out.
+    pub fn close_excess(&self) -> Option<Change> {
+        self.change(|locked| {
+            locked.machine.close_excess();
+            locked.machine.take_news()
         })
     }
 
@@ -173,12 +208,13 @@ impl Circuit {
     }
 
     pub fn restore(&self, share: &Share, saved: &Saved) {
-        self.change(|Locked { machine, place }| {
-            machine.restore(saved);
-            if flags(machine.state()) == OUT {
-                place.get_or_insert_with(|| share.force());
-            }
-            self.publish(machine, u64::from(saved.failures_in_a_row).min(STREAK));
+        self.change(|locked| {
+            locked.machine.restore(saved);
+            locked.hold_place(share);
+            self.publish(
+                &locked.machine,
+                u64::from(saved.failures_in_a_row).min(STREAK),
+            );
         });
     }
 

@@ -192,6 +192,14 @@ impl Machine {
         }
     }
 
+    pub fn close_excess(&mut self) {
+        if matches!(self.phase, Phase::Open { .. } | Phase::HalfOpen(_)) {
+            self.reopenings = 0;
+            let reason = "every usable server was out, which max_open_percent forbids";
+            self.announce(Phase::default(), reason.into());
+        }
+    }
+
     pub fn set_mode(&mut self, mode: Mode) {
         let (phase, reason) = match mode {
             Mode::ForcedOpen => (Phase::ForcedOpen, "forced open by an operator"),

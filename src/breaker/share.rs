@@ -5,7 +5,7 @@ use super::sync::{
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
-/// One per pool. Open, half-open and forced-open circuits each hold a place in it.
+/// One per pool. Open, half-open and forced-open circuits of usable servers hold a place in it.
 #[derive(Debug, Default)]
 pub struct Share {
     servers: AtomicUsize,
@@ -21,12 +21,17 @@ impl Share {
         self.servers.store(servers, Relaxed);
     }
 
+    /// How many circuits may be out.
+    pub fn most(&self, percent: u32) -> usize {
+        self.servers.load(Relaxed).saturating_mul(percent as usize) / 100
+    }
+
     /// A place, unless that would put more than `percent` of the pool out.
     pub(super) fn take(&self, percent: u32) -> Option<Place> {
         if percent >= 100 {
             return Some(self.force());
         }
-        let most = self.servers.load(Relaxed).saturating_mul(percent as usize) / 100;
+        let most = self.most(percent);
         self.taken
             .fetch_update(Relaxed, Relaxed, |taken| (taken < most).then(|| taken + 1))
             .ok()?;

@@ -73,7 +73,6 @@ impl Pool {
                 self.retire(&member, now + terms.drain_timeout);
             }
         }
-        self.share.set_size(inner.members.len());
         self.publish(inner, now);
     }
 

@@ -57,8 +57,7 @@ impl Table {
         let mut table = Self::empty(inner.settings.clone());
         table.unproven = (inner.awaited || !inner.listed().is_empty())
             && inner.listed().iter().all(Member::is_detecting);
-        table.fail_open =
-            config.fail_open && eligible().next().is_some() && !eligible().any(Member::is_up);
+        table.fail_open = inner.fails_open();
         if table.fail_open && table.strategy == Strategy::Failover {
             table.strategy = Strategy::RoundRobin;
         }

@@ -1,6 +1,7 @@
 //! The rig that drives a pool on a virtual clock.
 
 mod changes;
+mod circuits;
 mod large;
 mod leases;
 mod model;
@@ -12,7 +13,7 @@ mod traffic;
 use std::{collections::BTreeSet, net::IpAddr, path::Path};
 
 use super::*;
-use crate::{balance, config};
+use crate::{balance, breaker, config};
 
 /// A dropped lease reads the real clock, which must never seem to be ahead of the virtual one.
 const START: Duration = Duration::from_secs(1_000_000_000);
