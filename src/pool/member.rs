@@ -21,6 +21,8 @@ pub struct Spec {
     pub host: Option<Arc<str>>,
     pub weight: u32,
     pub priority: u32,
+    /// The weight is an SRV record's, which never overrules an operator's.
+    pub weight_from_dns: bool,
 }
 
 /// Why a server is in its pool.
@@ -37,7 +39,7 @@ pub struct Member {
     /// False for a replaced server once the check asks something that was not written for it.
     pub probed: bool,
     pub given_weight: u32,
-    /// An operator's weight, which holds until the given one changes.
+    /// An operator's weight, which holds until the file changes the given one.
     pub set_weight: Option<u32>,
     pub priority: u32,
     pub drained: bool,
@@ -79,6 +81,13 @@ impl Member {
 
     pub fn weight(&self) -> u32 {
         self.set_weight.unwrap_or(self.given_weight)
+    }
+
+    pub fn give_weight(&mut self, spec: &Spec) {
+        if self.given_weight != spec.weight && !spec.weight_from_dns {
+            self.set_weight = None;
+        }
+        self.given_weight = spec.weight;
     }
 
     pub fn is_detecting(&self) -> bool {

@@ -39,6 +39,7 @@ impl Pool {
         let places: HashMap<_, _> = old.iter().flatten().map(key).zip(0..old.len()).collect();
 
         inner.members.reserve_exact(specs.len());
+        let mut newcomers = Vec::new();
         for spec in specs {
             let place = places.get(&(spec.name.clone(), spec.ip, spec.port, spec.host.clone()));
             let member = match place.and_then(|&place| old[place].take()) {
@@ -49,6 +50,7 @@ impl Pool {
                 }
                 None => {
                     let member = Member::new(spec, check, self.hub.workers, now);
+                    newcomers.push((inner.members.len(), spec));
                     if announce {
                         self.announce(&member, "added", member.health.state().name());
                     }
@@ -56,6 +58,14 @@ impl Pool {
                 }
             };
             inner.push(member);
+        }
+
+        let address = |member: &Member| (member.server.ip, member.server.port);
+        let leavers: HashMap<_, _> = old.iter().flatten().map(|it| (address(it), it)).collect();
+        for (slot, spec) in newcomers {
+            if let Some(leaver) = leavers.get(&(spec.ip, spec.port)) {
+                self.inherit(&mut inner.members[slot], spec, leaver, &settings);
+            }
         }
 
         let same_question = before.asks_the_same_as(&settings);
@@ -85,12 +95,25 @@ impl Pool {
 
     /// Brings a known server in line with how it is listed now.
     fn relist(&self, member: &mut Member, spec: &Spec) {
-        if member.given_weight != spec.weight {
-            (member.given_weight, member.set_weight) = (spec.weight, None);
-        }
+        member.give_weight(spec);
         (member.priority, member.probed) = (spec.priority, true);
         if mem::replace(&mut member.standing, Standing::Listed) != Standing::Listed {
             self.announce(member, "added", member.health.state().name());
+        }
+    }
+
+    /// The same address under another name or host keeps operators' changes and its circuit.
+    fn inherit(&self, member: &mut Member, spec: &Spec, from: &Member, settings: &Settings) {
+        (member.given_weight, member.set_weight) = (from.given_weight, from.set_weight);
+        member.give_weight(spec);
+        member.drained = from.drained;
+        if let Some(circuit) = from.server.circuit.get()
+            && settings.config.breaker.is_some()
+        {
+            member
+                .server
+                .circuit()
+                .restore(&self.share, &circuit.save());
         }
     }
 

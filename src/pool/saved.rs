@@ -72,6 +72,7 @@ impl Pool {
                 host: saved.host,
                 weight: saved.weight.min(1000),
                 priority: saved.priority,
+                weight_from_dns: false,
             };
             let mut member = Member::new(&spec, config.check.as_ref(), self.hub.workers, now);
             member.set_weight = saved.set_weight.map(|weight| weight.min(1000));

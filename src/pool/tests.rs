@@ -63,6 +63,7 @@ fn specs(servers: &str) -> Vec<Spec> {
             host: None,
             weight: 10,
             priority: priority.parse().unwrap(),
+            weight_from_dns: false,
         }
     };
     servers.split_whitespace().map(spec).collect()

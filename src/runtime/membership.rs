@@ -46,6 +46,7 @@ pub(super) fn specs(
                     host: None,
                     weight,
                     priority,
+                    weight_from_dns: false,
                 });
             }
             ServerAddress::Name(name, _) | ServerAddress::Srv(name) => name,
@@ -74,6 +75,7 @@ pub(super) fn specs(
                     ip: end.ip,
                     port: end.port,
                     host: Some(end.host.clone()),
+                    weight_from_dns: end.weight.is_some(),
                     weight,
                     priority,
                 });

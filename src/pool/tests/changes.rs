@@ -147,3 +147,34 @@ fn an_upgrade_may_add_or_remove_the_check() {
     let rig = rig.upgraded(settings(&[]), &specs("a"));
     assert_eq!(rig.status("a").health, State::Healthy);
 }
+
+#[test]
+fn an_operators_weight_yields_to_the_file_but_not_to_dns() {
+    for (weight_from_dns, weight) in [(false, 20), (true, 0)] {
+        let (rig, mut specs) = (Rig::healthy(&[], "a"), specs("a"));
+        rig.edit("a", |edit| edit.weight = Some(0));
+        (specs[0].weight, specs[0].weight_from_dns) = (20, weight_from_dns);
+        rig.update(&specs, terms());
+        assert_eq!(rig.status("a").weight, weight);
+    }
+}
+
+#[test]
+fn an_address_keeps_operators_changes_under_a_new_name_or_host() {
+    let changes: [fn(&mut Spec); 2] = [
+        |spec| spec.name = "b".into(),
+        |spec| spec.host = Some("new.test".into()),
+    ];
+    for change in changes {
+        let (rig, mut specs) = (Rig::healthy(&[BREAKER], "a"), specs("a"));
+        rig.edit("a", |edit| {
+            (edit.weight, edit.drained) = (Some(3), Some(true))
+        });
+        rig.set_circuit("a", Mode::ForcedOpen);
+        change(&mut specs[0]);
+        rig.update(&specs, terms());
+        let it = rig.status(&specs[0].name);
+        assert_eq!((it.weight, it.drained), (3, true));
+        assert_eq!(it.circuit, Some(breaker::State::ForcedOpen));
+    }
+}
