@@ -89,6 +89,7 @@ impl Discovery {
             let known = Known {
                 answer: Some(memory.endpoints(&question)),
                 problem: None,
+                responded: true,
                 memory,
             };
             let entry = discovery.names.entry(question).or_default();
@@ -125,6 +126,12 @@ impl Discovery {
         self.entry(name)?.known.borrow().answer.clone()
     }
 
+    /// False while every look-up so far has failed, which leaves the addresses unknown.
+    pub fn has_responded(&self, name: &ServerAddress) -> bool {
+        self.entry(name)
+            .is_some_and(|entry| entry.known.borrow().responded)
+    }
+
     /// Why the latest look-up gave nothing.
     pub fn problem(&self, name: &ServerAddress) -> Option<String> {
         self.entry(name)?.known.borrow().problem.clone()
@@ -148,7 +155,7 @@ impl Discovery {
         let mut names = Vec::new();
         for (question, entry) in &self.names {
             let known = entry.known.borrow();
-            if known.answer.is_some() {
+            if known.responded {
                 names.push((question.clone(), known.memory.clone()));
             }
         }

@@ -208,6 +208,14 @@ impl Memory {
 }
 
 impl Lookup {
+    /// Whether this gave an address or said that there is none, as opposed to failing.
+    pub fn is_conclusive(&self) -> bool {
+        let replies = || self.hosts.values().flatten();
+        let srv_failed = matches!(self.srv, Some(Reply::Failed(_)));
+        replies().any(|reply| reply.ttl().is_some())
+            || !(srv_failed || replies().any(|reply| reply.failure().is_some()))
+    }
+
     /// Why this gave no address at all.
     pub fn problem(&self) -> Option<String> {
         let replies = || self.hosts.values().flatten();

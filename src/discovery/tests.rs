@@ -219,3 +219,16 @@ fn search_domains_are_tried_in_order() {
     assert_eq!(tried("a.b"), ["a.b.", "a.b.x.test.", "a.b.y.test."]);
     assert_eq!(tried("a."), ["a."]);
 }
+
+#[tokio::test]
+async fn a_name_has_responded_only_once_a_look_up_has_not_failed() {
+    let (dns, zone) = nameserver(vec![("other.test", ip("::1"))]).await;
+    for name in [name("a.test"), ServerAddress::Srv("_a._tcp.test".into())] {
+        zone.lock().unwrap().error = Some(ResponseCode::ServFail);
+        let discovery = watching(&dns, &[&name]).await;
+        assert!(!discovery.has_responded(&name));
+        assert!(!Discovery::new(discovery.save()).has_responded(&name));
+        zone.lock().unwrap().error = Some(ResponseCode::NXDomain);
+        until(&discovery, || discovery.has_responded(&name)).await;
+    }
+}

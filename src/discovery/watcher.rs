@@ -1,6 +1,6 @@
 //! The task that follows one name.
 
-use std::sync::Arc;
+use std::{mem, sync::Arc};
 
 use tokio::sync::{Notify, watch};
 use tracing::{info, warn};
@@ -17,6 +17,8 @@ pub struct Known {
     pub memory: Memory,
     pub answer: Option<Arc<[Endpoint]>>,
     pub problem: Option<String>,
+    /// Whether any look-up has been conclusive.
+    pub responded: bool,
 }
 
 pub struct Watcher {
@@ -35,6 +37,9 @@ impl Watcher {
             misses = problem.as_ref().map_or(0, |_| misses.saturating_add(1));
             self.known.send_modify(|known| {
                 known.memory.update(&lookup, now);
+                if lookup.is_conclusive() && !mem::replace(&mut known.responded, true) {
+                    self.changed.notify_one();
+                }
                 self.publish(known, problem);
             });
             let refresh = self.source.dns.refresh;

@@ -94,7 +94,7 @@ pub(super) fn specs(
     specs
 }
 
-/// A pool's DNS names, each with its answer at one time.
+/// A pool's DNS names, each with its answer at one time, if it had responded.
 pub(super) struct Answers(Vec<(ServerAddress, Option<Arc<[Endpoint]>>)>);
 
 impl Answers {
@@ -105,16 +105,23 @@ impl Answers {
             &config.servers,
             |config::Server { address, .. }| {
                 if is_name(address) {
-                    answers.push((address.clone(), discovery.answer(address)));
+                    answers.push((address.clone(), Self::answer(address, discovery)));
                 }
             },
         );
         Self(answers)
     }
 
+    fn answer(name: &ServerAddress, discovery: &Discovery) -> Option<Arc<[Endpoint]>> {
+        discovery
+            .answer(name)
+            .filter(|_| discovery.has_responded(name))
+    }
+
     fn are_current(&self, discovery: &Discovery) -> bool {
         let place = |answer: &Option<Arc<[Endpoint]>>| answer.as_ref().map(|all| all.as_ptr());
-        let is_current = |(name, answer): &(_, _)| place(answer) == place(&discovery.answer(name));
+        let is_current =
+            |(name, answer): &(_, _)| place(answer) == place(&Self::answer(name, discovery));
         self.0.iter().all(is_current)
     }
 
