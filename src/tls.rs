@@ -1,32 +1,40 @@
 //! Certificates and TLS settings, toward clients and toward servers.
 
 mod acceptor;
+mod binary;
+mod blocks;
+mod cause;
+mod chain;
 mod choose;
 mod connector;
 mod identity;
+mod names;
 mod p384;
+mod p521;
 mod pem;
+mod provider;
+mod refusal;
 mod resume;
+mod signature;
 pub mod sni;
 mod subject;
 #[cfg(test)]
 mod tests;
 mod trust;
-mod version1;
+mod verifier;
+mod warnings;
 
 use std::path::PathBuf;
 
-use rustls::crypto::{
-    CryptoProvider, SupportedKxGroup,
-    aws_lc_rs::{cipher_suite::*, default_provider},
-};
-
 use crate::config::{Config, Identity};
 
+#[allow(unused_imports)]
+pub use cause::{client_failure, server_failure};
 pub use {
     acceptor::Acceptor,
     connector::{Alpn, Connector},
     subject::subject,
+    warnings::{Warnings, unix_now},
 };
 
 /// Every certificate, key and CA file, sorted, each once.
@@ -44,23 +52,4 @@ pub fn files(config: &Config) -> Vec<PathBuf> {
     files.sort();
     files.dedup();
     files.into_iter().cloned().collect()
-}
-
-/// AES-128-GCM comes first: it is the cheapest, in the handshake (SHA-256) and after it.
-fn provider(groups: &[&'static dyn SupportedKxGroup]) -> CryptoProvider {
-    CryptoProvider {
-        cipher_suites: vec![
-            TLS13_AES_128_GCM_SHA256,
-            TLS13_AES_256_GCM_SHA384,
-            TLS13_CHACHA20_POLY1305_SHA256,
-            TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256,
-            TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256,
-            TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384,
-            TLS_ECDHE_RSA_WITH_AES_256_GCM_SHA384,
-            TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256,
-            TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256,
-        ],
-        kx_groups: groups.to_vec(),
-        ..default_provider()
-    }
 }

@@ -9,6 +9,8 @@ use std::{
     sync::Arc,
 };
 
+use tracing::info;
+
 use crate::{
     config::{self, AccessLog, Config},
     pool::Settings,
@@ -24,6 +26,18 @@ pub struct Files {
     pub(super) settings: BTreeMap<String, Arc<Settings>>,
     pub(super) token: Option<Arc<str>>,
     pub(super) stamps: Stamps,
+    #[allow(dead_code)]
+    pub warnings: Vec<FileWarning>,
+}
+
+/// What is wrong with a file that loads all the same.
+#[allow(dead_code)]
+pub struct FileWarning {
+    /// The table that names the file, such as `listeners.web.tls`.
+    pub key: String,
+    pub file: PathBuf,
+    /// One line: the file and the cause, and the fix after the last `; `.
+    pub message: String,
 }
 
 impl Files {
@@ -40,6 +54,7 @@ impl Files {
             settings: BTreeMap::new(),
             token: None,
             stamps,
+            warnings: Vec::new(),
         };
         for (name, listener) in &config.listeners {
             match listener
@@ -74,10 +89,28 @@ impl Files {
             Ok(token) => files.token = token,
             Err(error) => note("admin.token_file".into(), error),
         }
-        if errors.is_empty() {
-            Ok(files)
-        } else {
-            Err(errors)
+        if !errors.is_empty() {
+            return Err(errors);
+        }
+        files.collect_warnings();
+        Ok(files)
+    }
+
+    fn collect_warnings(&mut self) {
+        let listeners = (self.acceptors.iter())
+            .map(|(name, acceptor)| (format!("listeners.{name}.tls"), &acceptor.warnings));
+        let pools = self.settings.iter().filter_map(|(name, settings)| {
+            Some((
+                format!("pools.{name}.tls"),
+                &settings.tls.as_ref()?.warnings,
+            ))
+        });
+        for (key, warnings) in listeners.chain(pools) {
+            self.stamps.warnings.extend(warnings);
+            for (file, message) in warnings.found.iter().cloned() {
+                let key = key.clone();
+                self.warnings.push(FileWarning { key, file, message });
+            }
         }
     }
 }
@@ -121,12 +154,13 @@ pub fn open_access_log(log: &AccessLog) -> Result<Output, String> {
 /// Enough of a file's metadata to tell that it was changed or replaced.
 type Stamp = Option<(u64, u64, i64, i64)>;
 
-/// Watches certificate files.
+/// Watches certificate files, and the dates in them.
 #[derive(Default)]
 pub struct Stamps {
     paths: Vec<PathBuf>,
     acted_on: Vec<Stamp>,
     last_seen: Vec<Stamp>,
+    warnings: tls::Warnings,
 }
 
 impl Stamps {
@@ -136,6 +170,7 @@ impl Stamps {
             paths,
             acted_on: stamps.clone(),
             last_seen: stamps,
+            warnings: tls::Warnings::default(),
         }
     }
 
@@ -148,7 +183,8 @@ impl Stamps {
     }
 
     /// True once for each change, and only when it has held since the last call: a chain and its
-    /// key are seldom replaced in the same instant.
+    /// key are seldom replaced in the same instant. Also true when a certificate's validity
+    /// begins or ends, so that the warnings are renewed.
     pub fn have_changed(&mut self) -> bool {
         let now = Self::look(&self.paths);
         let changed = now == self.last_seen && now != self.acted_on;
@@ -156,6 +192,10 @@ impl Stamps {
             self.acted_on.clone_from(&now);
         }
         self.last_seen = now;
-        changed
+        let dates_passed = self.warnings.dates_passed(tls::unix_now());
+        if dates_passed {
+            info!("a certificate's validity began or ended; reading the files again");
+        }
+        changed || dates_passed
     }
 }

@@ -9,11 +9,8 @@ use rustls::{
 };
 
 use super::{
-    choose::Chooser,
-    identity::Identity,
-    p384,
-    resume::Sessions,
-    trust::{Clients, Trust},
+    chain::Purpose, choose::Chooser, identity::Identity, p384, provider::provider,
+    resume::Sessions, trust::Trust, verifier::Clients, warnings::Warnings,
 };
 use crate::config::{ClientAuth, ListenerTls, TlsVersion};
 
@@ -25,22 +22,26 @@ pub struct Acceptor {
     pub config: Arc<ServerConfig>,
     /// Each chain file, once, and when its leaf expires, in Unix seconds.
     pub expiries: Vec<(PathBuf, i64)>,
+    pub warnings: Warnings,
 }
 
 impl Acceptor {
     /// With `http`, ALPN offers HTTP/2 and HTTP/1. An error has a line for each bad file.
     pub fn load(tls: &ListenerTls, http: bool) -> Result<Self, String> {
         let (mut identities, mut expiries, mut errors) = (Vec::new(), Vec::new(), Vec::new());
+        let mut warnings = Warnings::default();
         for files in &tls.certificates {
             match Identity::load(files) {
                 Ok(identity) => {
-                    expiries.push((files.chain.clone(), identity.expiry));
+                    expiries.push((files.chain.clone(), identity.validity.until));
+                    warnings.extend(&identity.warnings);
                     identities.push(identity);
                 }
                 Err(error) => errors.push(error),
             }
         }
-        let trust = tls.client_ca.as_deref().map(Trust::load).transpose();
+        let load = |path| Trust::load(path, Purpose::Client, &mut warnings);
+        let trust = tls.client_ca.as_deref().map(load).transpose();
         let trust = trust.map_err(|error| errors.push(error)).ok().flatten();
         if !errors.is_empty() {
             return Err(errors.join("\n"));
@@ -52,21 +53,22 @@ impl Acceptor {
         let client_cas = trust.as_ref().map_or(&[][..], Trust::certificates);
         let sessions = Arc::new(Sessions::new(client_cas, required)?);
 
-        let provider = Arc::new(super::provider(&[
+        let provider = Arc::new(provider(&[
             X25519MLKEM768,
             X25519,
             SECP256R1,
             &p384::IfPreferred,
         ]));
-        let builder = ServerConfig::builder_with_provider(provider.clone())
+        let builder = ServerConfig::builder_with_provider(provider)
             .with_protocol_versions(match tls.min_version {
                 TlsVersion::V1_2 => BOTH,
                 TlsVersion::V1_3 => NEWEST,
             })
             .map_err(|error| error.to_string())?;
         let builder = match trust {
-            Some(trust) => builder
-                .with_client_cert_verifier(Arc::new(Clients::new(trust, required, provider)?)),
+            Some(trust) => {
+                builder.with_client_cert_verifier(Arc::new(Clients::new(trust, required)))
+            }
             None => builder.with_no_client_auth(),
         };
         let mut config = builder.with_cert_resolver(Arc::new(Chooser::new(&identities)));
@@ -80,6 +82,7 @@ impl Acceptor {
         Ok(Self {
             config: Arc::new(config),
             expiries,
+            warnings,
         })
     }
 }

@@ -8,9 +8,13 @@ use rustls::{
     sign::CertifiedKey,
 };
 
-use super::identity::Identity;
+use super::{
+    identity::Identity,
+    p384,
+    warnings::{Validity, unix_now},
+};
 
-type Keys = Vec<Arc<CertifiedKey>>;
+type Keys = Vec<(Arc<CertifiedKey>, Validity)>;
 
 #[derive(Debug, Default)]
 pub struct Chooser {
@@ -24,7 +28,8 @@ pub struct Chooser {
 impl Chooser {
     pub fn new(identities: &[Identity]) -> Self {
         let mut chooser = Self::default();
-        for Identity { key, names, .. } in identities {
+        for identity in identities {
+            let (key, names) = ((identity.key.clone(), identity.validity), &identity.names);
             for name in names {
                 let keys = match name.strip_prefix("*.") {
                     Some(parent) => chooser.wildcard.entry(parent.to_owned()),
@@ -39,7 +44,7 @@ impl Chooser {
         }
         // An RSA signature costs many times any other, so it is for clients that take no other.
         for keys in (chooser.exact.values_mut()).chain(chooser.wildcard.values_mut()) {
-            keys.sort_by_key(|it| it.key.algorithm() == SignatureAlgorithm::RSA);
+            keys.sort_by_key(|(it, _)| it.key.algorithm() == SignatureAlgorithm::RSA);
         }
         chooser
     }
@@ -47,16 +52,24 @@ impl Chooser {
 
 impl ResolvesServerCert for Chooser {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        super::p384::note_preference(&hello);
+        p384::note_preference(&hello);
         // rustls has put the name in lower case.
         let name = hello.server_name().map(|name| name.trim_end_matches('.'));
         let exact = name.and_then(|name| self.exact.get(name));
         let wildcard = name.and_then(|name| self.wildcard.get(name.split_once('.')?.1));
-        let named = exact.into_iter().chain(wildcard).flatten();
-        named
-            .chain(&self.default)
-            .find(|it| it.key.choose_scheme(hello.signature_schemes()).is_some())
-            .or(self.default.first())
-            .cloned()
+        let now = unix_now();
+        // The first that the client can verify and that is valid now, else the first it can verify.
+        let best = |keys: &mut dyn Iterator<Item = &(Arc<CertifiedKey>, Validity)>| {
+            let mut usable =
+                keys.filter(|(it, _)| it.key.choose_scheme(hello.signature_schemes()).is_some());
+            let first = usable.next()?;
+            let valid = std::iter::once(first)
+                .chain(usable)
+                .find(|it| it.1.includes(now));
+            Some(valid.unwrap_or(first).0.clone())
+        };
+        best(&mut exact.into_iter().chain(wildcard).flatten())
+            .or_else(|| best(&mut self.default.iter()))
+            .or_else(|| Some(self.default.first()?.0.clone()))
     }
 }

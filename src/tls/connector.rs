@@ -3,7 +3,7 @@
 use std::{io, sync::Arc};
 
 use rustls::{
-    AlertDescription as Alert, CertificateError as Bad, ClientConfig, Error,
+    AlertDescription, ClientConfig, Error,
     client::Resumption,
     crypto::aws_lc_rs::kx_group::{SECP256R1, SECP384R1, X25519, X25519MLKEM768},
     pki_types::ServerName,
@@ -13,8 +13,8 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use super::{
-    identity::Identity,
-    trust::{Servers, Trust},
+    cause::server_failure, chain::Purpose, identity::Identity, p521::Secp521r1, provider::provider,
+    trust::Trust, verifier::Servers, warnings::Warnings,
 };
 use crate::config::PoolTls;
 
@@ -30,25 +30,34 @@ pub enum Alpn {
 pub struct Connector {
     tls: TlsConnector,
     server_name: Option<ServerName<'static>>,
+    pub warnings: Warnings,
 }
 
 impl Connector {
     pub fn load(tls: &PoolTls) -> Result<Self, String> {
+        let mut warnings = Warnings::default();
         let trust = match (&tls.ca, tls.verify) {
-            (Some(path), verify) => Some(Trust::load(path)?).filter(|_| verify),
+            (Some(path), true) => {
+                Some(Arc::new(Trust::load(path, Purpose::Server, &mut warnings)?))
+            }
+            (Some(path), false) => {
+                Trust::load(path, Purpose::Server, &mut Warnings::default())?;
+                None
+            }
             (None, true) => Some(Trust::system()?),
             (None, false) => None,
         };
-        let provider = super::provider(&[X25519MLKEM768, X25519, SECP256R1, SECP384R1]);
-        let algorithms = provider.signature_verification_algorithms;
+        let provider = provider(&[X25519MLKEM768, X25519, SECP256R1, SECP384R1, &Secp521r1]);
         let builder = ClientConfig::builder_with_provider(Arc::new(provider))
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(Servers { trust, algorithms }));
+            .with_custom_certificate_verifier(Arc::new(Servers { trust }));
         let mut config = match &tls.identity {
             Some(files) => {
-                let key = SingleCertAndKey::from(Identity::load(files)?.key);
+                let identity = Identity::load(files)?;
+                warnings.extend(&identity.warnings);
+                let key = SingleCertAndKey::from(identity.key);
                 builder.with_client_cert_resolver(Arc::new(key))
             }
             None => builder.with_no_client_auth(),
@@ -58,6 +67,7 @@ impl Connector {
         Ok(Self {
             tls: Arc::new(config).into(),
             server_name: tls.server_name.as_deref().map(server_name).transpose()?,
+            warnings,
         })
     }
 
@@ -78,16 +88,22 @@ impl Connector {
             Alpn::Http2 => vec![b"h2".into()],
         };
         // Boxed so that callers' futures, mostly for plain TCP, do not carry a handshake's state.
-        let handshake = Box::pin(self.tls.with_alpn(protocols).connect(name.clone(), tcp));
+        let handshake = Box::pin(self.tls.with_alpn(protocols).connect(name, tcp));
         handshake.await.map_err(|error| {
-            let kind = error.kind();
-            match error.get_ref().and_then(|inner| inner.downcast_ref()) {
-                Some(inner) => io::Error::new(kind, reason(inner, &name.to_str(), alpn)),
-                None if kind == io::ErrorKind::UnexpectedEof => {
-                    io::Error::new(kind, "connection closed during the TLS handshake")
+            let reason = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+                Some(Error::AlertReceived(AlertDescription::NoApplicationProtocol)) => match alpn {
+                    Alpn::Http2 => "server does not offer HTTP/2".into(),
+                    _ => "server does not offer HTTP/1.1".into(),
+                },
+                None if error.kind() == io::ErrorKind::UnexpectedEof => {
+                    "connection closed during the TLS handshake".into()
                 }
-                None => error,
-            }
+                _ => match server_failure(&error) {
+                    Some(reason) => reason,
+                    None => return error,
+                },
+            };
+            io::Error::new(error.kind(), reason)
         })
     }
 }
@@ -97,48 +113,4 @@ fn server_name(host: &str) -> Result<ServerName<'static>, String> {
     ServerName::try_from(bare.to_owned()).map_err(|_| {
         format!("{host:?} cannot be a TLS server name; set `tls.server_name` to a host name or IP")
     })
-}
-
-fn reason(error: &Error, name: &str, alpn: Alpn) -> String {
-    match error {
-        Error::InvalidCertificate(bad) => match bad {
-            Bad::Expired | Bad::ExpiredContext { .. } => "certificate expired".into(),
-            Bad::NotValidYet | Bad::NotValidYetContext { .. } => "certificate not valid yet".into(),
-            Bad::NotValidForNameContext { presented, .. } if presented.is_empty() => {
-                format!("certificate not valid for {name}: it has no subjectAltName")
-            }
-            Bad::NotValidForName | Bad::NotValidForNameContext { .. } => {
-                format!("certificate not valid for {name}")
-            }
-            Bad::UnknownIssuer => "certificate not signed by a trusted CA".into(),
-            Bad::BadSignature => "certificate has a bad signature".into(),
-            Bad::InvalidPurpose | Bad::InvalidPurposeContext { .. } => {
-                "certificate not meant for a server".into()
-            }
-            // rustls passes these on from its verifier with no type that we can name.
-            other => match other.to_string() {
-                text if text.contains("CaUsedAsEndEntity") => {
-                    "certificate is self-signed or a CA's, and is not in tls.ca".into()
-                }
-                text if text.contains("UnsupportedCertVersion") => {
-                    "certificate is X.509 version 1, and not signed directly by one in tls.ca"
-                        .into()
-                }
-                text => format!("certificate refused: {text}"),
-            },
-        },
-        Error::AlertReceived(Alert::NoApplicationProtocol) => match alpn {
-            Alpn::Http2 => "server does not offer HTTP/2".into(),
-            _ => "server does not offer HTTP/1.1".into(),
-        },
-        Error::AlertReceived(Alert::CertificateRequired) => {
-            "server requires a client certificate".into()
-        }
-        Error::AlertReceived(Alert::ProtocolVersion) => {
-            "server offers neither TLS 1.2 nor 1.3".into()
-        }
-        Error::AlertReceived(alert) => format!("server refused the TLS handshake: {alert:?}"),
-        Error::InvalidMessage(_) => "server's answer is not TLS".into(),
-        other => format!("TLS handshake failed: {other}"),
-    }
 }

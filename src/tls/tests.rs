@@ -1,9 +1,11 @@
 //! Certificates made on the spot, and handshakes held in memory.
 
+mod chains;
 mod files;
 mod handshakes;
 mod hello;
 mod servers;
+mod warnings;
 
 use std::{
     path::PathBuf,
@@ -23,7 +25,7 @@ use rustls::{
 };
 use x509_parser::asn1_rs::{Any, FromDer};
 
-use super::{Acceptor, trust::Servers};
+use super::{Acceptor, verifier::Servers};
 use crate::config::{ClientAuth, Identity, ListenerTls, TlsVersion};
 
 static VERSIONS: [&SupportedProtocolVersion; 2] = [&TLS12, &TLS13];
@@ -78,7 +80,11 @@ impl Cert {
 
     /// rcgen makes only version 3, so this drops the version and the extensions, and signs again.
     fn version_1(name: &str, ca: Option<&Self>) -> Self {
-        let mut cert = Self::named(&[name], ca);
+        Self::named(&[name], ca).into_version_1(ca)
+    }
+
+    fn into_version_1(self, ca: Option<&Self>) -> Self {
+        let mut cert = self;
         let outer = fields(&cert.der);
         let body = tagged(0x30, &fields(outer[0])[1..7].concat());
         let signature = ca.unwrap_or(&cert).key.sign(&body).unwrap();
@@ -173,12 +179,11 @@ fn client_from(
     version: &'static SupportedProtocolVersion,
     cert: Option<&Cert>,
 ) -> ClientConfig {
-    let (trust, algorithms) = (None, provider.signature_verification_algorithms);
     let builder = ClientConfig::builder_with_provider(Arc::new(provider))
         .with_protocol_versions(&[version])
         .unwrap()
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(Servers { trust, algorithms }));
+        .with_custom_certificate_verifier(Arc::new(Servers { trust: None }));
     match cert {
         Some(cert) => builder.with_client_cert_resolver(presenting(cert, cert)),
         None => builder.with_no_client_auth(),

@@ -129,3 +129,29 @@ fn min_version_turns_older_clients_away() {
     let served = |version| try_https(&TlsClient::with(&ca.pem, None, &[version]), front).is_ok();
     assert_eq!(VERSIONS.map(served), [false, true]);
 }
+
+#[test]
+fn a_chain_joined_from_files_with_byte_order_marks_is_sent_whole() {
+    let (server, front, root) = (HttpServer::start("a"), free_address(), Ca::new("root"));
+    let middle = root.intermediate("middle");
+    let leaf = middle.server(&["a.test"]).bundle();
+    let launch = Launch::new(&https(front, ONE_CERTIFICATE, &server));
+    let joined = format!("\u{feff}{leaf}\u{feff}{}", middle.pem);
+    let _lb = launch.file("a.pem", joined).start();
+    let client = TlsClient::trusting(&root.pem);
+    assert_eq!(try_https(&client, front).unwrap().text(), "a");
+}
+
+#[test]
+fn a_renewal_is_served_though_the_expired_certificate_comes_first() {
+    let (front, ca) = (free_address(), Ca::new("ca"));
+    let mut params = CertificateParams::new(["a.test".into()]).unwrap();
+    params.not_after = date_time_ymd(2001, 1, 1);
+    let (old, new) = (Cert::new(&params, Some(&ca)), ca.server(&["a.test"]));
+    let tls = r#"certificates = [{ chain = "old.pem" }, { chain = "new.pem" }]"#;
+    let _lb = Launch::new(&https(front, tls, free_address()))
+        .file("old.pem", old.bundle())
+        .file("new.pem", new.bundle())
+        .start();
+    assert_eq!(shown(&ca.pem, front, "a.test"), *new.der());
+}

@@ -9,6 +9,7 @@ mod servers;
 mod sni;
 #[path = "../support/mod.rs"]
 mod support;
+mod trust;
 
 use std::{fmt::Display, net::SocketAddr};
 

@@ -115,3 +115,93 @@ fn s_client_verifies_resumes_and_is_verified() {
     let old = s_client(&lb, front, "-tls1_1 -cipher DEFAULT@SECLEVEL=0");
     assert_has(&old, &["alert", "no peer certificate"]);
 }
+
+#[test]
+#[ignore = "run by make test-system"]
+fn each_suggested_conversion_gives_a_file_that_validates() {
+    let bundle = "openssl crl2pkcs7 -nocrl -certfile a.pem";
+    let pfx = "openssl pkcs12 -export -in a.pem -inkey a.key -passout pass:secret";
+    for (file, write) in [
+        ("a.pem", "openssl x509 -in a.pem -outform DER".into()),
+        ("a.pem", format!("{bundle} -outform DER")),
+        ("a.pem", bundle.into()),
+        ("a.pem", format!("{bundle} | sed s/PKCS7/CERTIFICATE/")),
+        (
+            "a.pem",
+            "openssl x509 -in a.pem -addreject clientAuth".into(),
+        ),
+        ("a.pem", pfx.into()),
+        ("a.pem", format!("{pfx} -legacy")),
+        (
+            "a.key",
+            format!("{pfx} -legacy -certpbe NONE -keypbe PBE-SHA1-RC4-128"),
+        ),
+        ("a.key", format!("{pfx} -legacy -certpbe DES-CBC")),
+        (
+            "a.key",
+            format!("{pfx} -certpbe PBE-SHA1-3DES -keypbe PBE-SHA1-3DES"),
+        ),
+        ("a.key", "openssl pkey -in a.key -outform DER".into()),
+        (
+            "a.key",
+            "openssl pkcs8 -topk8 -in a.key -outform DER -passout pass:secret".into(),
+        ),
+        (
+            "a.key",
+            "openssl pkey -in a.key -aes128 -passout pass:secret".into(),
+        ),
+    ] {
+        let make = format!("{EC_KEY}; {SIGN}; {write} > OLD; cp OLD {file}");
+        let launch = launch(free_address(), FILES, free_address(), &make);
+        let error = launch.cli(&["validate"]).exits(2).text();
+        let mut command = error.split('`').nth(1).expect(&error).to_owned();
+        if write.contains("-passout") {
+            command += " -passin pass:secret";
+        }
+        script(&launch.path(file), &format!("{command}; mv NEW {file}")).success();
+        launch.cli(&["validate"]).success();
+    }
+}
+
+#[test]
+#[ignore = "run by make test-system"]
+fn an_unusual_server_works_or_has_a_plain_reason() {
+    let ca = "openssl req -x509 -newkey rsa:2048 -nodes -keyout ca.key -subj /CN=ca -out ca.pem";
+    let (p256, p521) = (
+        "ec -pkeyopt ec_paramgen_curve:P-256",
+        "ec -pkeyopt ec_paramgen_curve:P-521",
+    );
+    let policies = "-addext certificatePolicies=critical,1.2.3";
+    for (key, issuing, serving, outcome) in [
+        (p521, "", "-tls1_2", "TLS handshake done"),
+        (p521, "", "-tls1_2 -groups P-521", "TLS handshake done"),
+        (p521, "", "-tls1_3 -groups P-521", "TLS handshake done"),
+        ("rsa-pss", "", "-tls1_2", "an RSA-PSS key"),
+        ("rsa-pss", "", "-tls1_3", "an RSA-PSS key"),
+        (p256, policies, "-tls1_2", "such as certificatePolicies"),
+        (p256, "-sha1", "-cipher DEFAULT@SECLEVEL=0", "such as SHA-1"),
+    ] {
+        let (front, server) = (free_address(), free_address());
+        let launch = Launch::new(&format!(
+            r#"
+            listeners.in = {{ protocol = "tcp", address = "{front}", pool = "p" }}
+            [pools.p]
+            servers = ["{server}"]
+            tls.ca = "ca.pem"
+            check = {{ type = "tls", interval = "10s", timeout = "10s" }}
+            "#
+        ));
+        let make = format!(
+            "{ca}; openssl req -x509 -newkey {key} -nodes -keyout a.key -subj /CN=a -out a.pem \
+             -CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE \
+             -addext subjectAltName=IP:127.0.0.1 {issuing}"
+        );
+        script(&launch.path("a.pem"), &make).success();
+        let serve =
+            format!("exec openssl s_server -www -accept {server} -cert a.pem -key a.key {serving}");
+        let mut serve = command(&["sh", "-c", &serve]);
+        let _server = Daemon::spawn(serve.current_dir(launch.path("")));
+        eventually("the server listens", || try_connect(server).is_ok());
+        assert_has(&launch.cli(&["probe"]).text(), &[outcome]);
+    }
+}

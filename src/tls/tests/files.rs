@@ -1,5 +1,5 @@
 use super::*;
-use crate::tls::{identity, trust::Trust};
+use crate::tls::{Warnings, chain::Purpose, identity, trust::Trust};
 
 fn chain_of(text: impl AsRef<[u8]>) -> Vec<Vec<u8>> {
     let loaded = identity::Identity::load(&Folder::new().identity(text)).unwrap();
@@ -114,7 +114,8 @@ fn a_ca_marked_as_rejected_is_not_trusted() {
     let (folder, ca) = (Folder::new(), Cert::ca("ca", None));
     let rejected = tagged(0x30, &tagged(0xa0, &[6, 8, 0x2b, 6, 1, 5, 5, 7, 3, 1]));
     let file = folder.file(block("TRUSTED CERTIFICATE", &[ca.der, rejected].concat()));
-    assert!(Trust::load(&file).unwrap_err().contains("rejected"));
+    let loaded = Trust::load(&file, Purpose::Server, &mut Warnings::default());
+    assert!(loaded.unwrap_err().contains("rejected"));
 }
 
 #[test]

@@ -6,7 +6,7 @@ use tokio::{
 use super::*;
 use crate::{
     config::PoolTls,
-    tls::{Alpn, Connector, subject},
+    tls::{Alpn, Connector, Warnings, chain::Purpose, client_failure, subject, trust::Trust},
 };
 
 fn trusting(folder: &Folder, ca: &Cert) -> PoolTls {
@@ -128,5 +128,65 @@ async fn a_server_without_tls_is_told_apart() {
             far.shutdown().await.unwrap();
         });
         assert_eq!(called.unwrap_err().to_string(), reason);
+    }
+}
+
+/// What the listener says of a client that does this with its connection.
+async fn failure(server: &Acceptor, client: impl AsyncFnOnce(TcpStream)) -> String {
+    let (near, far) = pair().await;
+    let accepted = tokio_rustls::TlsAcceptor::from(server.config.clone()).accept(far);
+    let (far, ()) = tokio::join!(accepted, client(near));
+    client_failure(&far.unwrap_err())
+}
+
+#[tokio::test]
+async fn a_clients_failed_handshake_has_a_plain_cause() {
+    let (folder, ca) = (Folder::new(), Cert::ca("ca", None));
+    let mut tls = folder.listener(&[&Cert::named(&["a.test"], None)], Some(&ca));
+    tls.min_version = TlsVersion::V1_3;
+    let server = Acceptor::load(&tls, true).unwrap();
+
+    let mut other_protocol = client(&TLS13, None);
+    other_protocol.alpn_protocols = vec![b"imap".into()];
+    let mut distrustful = client(&TLS13, None);
+    let file = folder.file(ca.pem());
+    let trust = Trust::load(&file, Purpose::Server, &mut Warnings::default());
+    let trust = Some(Arc::new(trust.unwrap()));
+    (distrustful.dangerous()).set_certificate_verifier(Arc::new(Servers { trust }));
+    let showing = |cert| client(&TLS13, Some(&cert));
+    for (config, cause) in [
+        (client(&TLS13, None), "client sent no certificate"),
+        (client(&TLS12, None), "tls.min_version"),
+        (other_protocol, "(ALPN)"),
+        (distrustful, "does not trust the CA of our certificate"),
+        (
+            showing(Cert::expired("me", Some(&ca))),
+            "certificate expired",
+        ),
+        (showing(Cert::ca("me", None)), "is not in tls.client_ca"),
+    ] {
+        let connector = tokio_rustls::TlsConnector::from(Arc::new(config));
+        let found = failure(&server, async |tcp| {
+            if let Ok(mut stream) = connector.connect("a.test".try_into().unwrap(), tcp).await {
+                assert!(stream.read_u8().await.is_err());
+            }
+        });
+        let found = found.await;
+        assert!(found.contains(cause), "{found}");
+    }
+
+    let name = "a.test-8443".try_into().unwrap();
+    let mut with_port = Vec::new();
+    let connection = ClientConnection::new(Arc::new(client(&TLS13, None)), name);
+    connection.unwrap().write_tls(&mut with_port).unwrap();
+    let dash = with_port.windows(5).position(|it| it == b"-8443").unwrap();
+    with_port[dash] = b':';
+    for (bytes, cause) in [
+        (&b"GET / HTTP/1.1\r\n\r\n"[..], "client does not speak TLS"),
+        (b"", "connection closed during the TLS handshake"),
+        (&with_port, "such as one with a port"),
+    ] {
+        let found = failure(&server, async |mut tcp| tcp.write_all(bytes).await.unwrap()).await;
+        assert!(found.contains(cause), "{found}");
     }
 }
