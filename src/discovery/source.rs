@@ -7,19 +7,23 @@ use std::{
 };
 
 use hickory_resolver::{
-    TokioResolver, lookup,
+    lookup,
     net::{DnsError, NetError},
     proto::{
         op::Query,
         rr::{Name, RData, RecordType},
     },
 };
-use tokio::{sync::Semaphore, task::JoinSet};
+use tokio::{
+    sync::Semaphore,
+    task::JoinSet,
+    time::{Instant, timeout_at},
+};
 
 use super::{
     Question,
     memory::{Addresses, Lookup, Reply, Srv},
-    system::System,
+    system::{Nameserver, System},
 };
 use crate::{clock, config::Dns};
 
@@ -117,13 +121,12 @@ impl Source {
         kind: RecordType,
         read: fn(&RData) -> Option<T>,
     ) -> Reply<T> {
-        let resolvers = match &system.resolvers {
-            Ok(resolvers) => resolvers,
+        let nameservers = match &system.nameservers {
+            Ok(nameservers) => nameservers,
             Err(why) => return Reply::Failed(why.clone()),
         };
         let _permit = self.queries.acquire().await;
-        let query = tokio::time::timeout(QUERY_TIMEOUT, ask_in_turn(resolvers, name, kind));
-        match query.await.unwrap_or(Err(NetError::Timeout)) {
+        match ask_in_turn(nameservers, name, kind).await {
             Ok(lookup) => {
                 let ttl = lookup.answers().iter().map(|record| record.ttl).min();
                 let records = lookup
@@ -143,28 +146,50 @@ impl Source {
     }
 }
 
-/// Gives the first answer, even an empty one. A nameserver that fails or is slow brings in the next.
+/// A nameserver that fails or is slow brings in the next. Records count from whichever sends them
+/// first. A negative response counts only once the earlier nameservers have failed, since a later
+/// one may be a fallback that lacks the private names.
 async fn ask_in_turn(
-    resolvers: &[TokioResolver],
+    nameservers: &[Nameserver],
     name: Name,
     kind: RecordType,
 ) -> Result<lookup::Lookup, NetError> {
-    let (mut waiting, mut asked) = (resolvers.iter(), JoinSet::new());
-    let mut failure = NetError::NoConnections;
+    let (mut waiting, mut asked) = (nameservers.iter().enumerate(), JoinSet::new());
+    let deadline = Instant::now() + QUERY_TIMEOUT;
+    // By position in the list: those that may still respond, and the negative responses.
+    let (mut pending, mut negatives) = (BTreeSet::new(), BTreeMap::new());
+    let mut failure = NetError::Timeout;
     loop {
-        if let Some(resolver) = waiting.next() {
-            let (resolver, name) = (resolver.clone(), name.clone());
-            asked.spawn(async move { resolver.lookup(name, kind).await });
+        if negatives.is_empty()
+            && let Some((position, nameserver)) = waiting.next()
+        {
+            let (nameserver, name) = (nameserver.clone(), name.clone());
+            asked.spawn(async move { (position, nameserver.lookup(name, kind).await) });
+            pending.insert(position);
         }
-        match tokio::time::timeout(HEAD_START, asked.join_next()).await {
-            Ok(None) => return Err(failure),
-            Ok(Some(Ok(answer @ (Ok(_) | Err(NetError::Dns(DnsError::NoRecordsFound(_))))))) => {
-                return answer;
+        let next_turn = deadline.min(Instant::now() + HEAD_START);
+        match timeout_at(next_turn, asked.join_next()).await {
+            Ok(Some(Ok((_, Ok(records))))) => return Ok(records),
+            Ok(Some(Ok((position, Err(error))))) => {
+                pending.remove(&position);
+                match error {
+                    NetError::Dns(DnsError::NoRecordsFound(_)) => {
+                        negatives.insert(position, error);
+                    }
+                    _ => failure = error,
+                }
             }
-            Ok(Some(Ok(Err(error)))) => failure = error,
+            Ok(None) => break,
+            Err(_) if next_turn == deadline => break,
             Ok(Some(Err(_))) | Err(_) => {}
         }
+        if let Some((position, _)) = negatives.first_key_value()
+            && pending.range(..position).next().is_none()
+        {
+            break;
+        }
     }
+    Err(negatives.into_values().next().unwrap_or(failure))
 }
 
 /// Tries a name with each search domain. hickory's own search reports only the last try, where

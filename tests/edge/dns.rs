@@ -1,5 +1,7 @@
 //! Named servers, against dnsmasq on loopback.
 
+mod resolver;
+
 use std::fs;
 
 use tempfile::TempDir;
