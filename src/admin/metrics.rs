@@ -1,18 +1,17 @@
 //! What a scrape reports. Everything is read when asked, so what is gone is not exported.
 
 mod exposition;
+mod pools;
 mod process;
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::{
     connection::Connection,
     response::{self, Gone, Response},
 };
 use crate::{
-    breaker, clock, health,
     meter::{ListenerMeter, Rejection},
-    pool::{ServerStatus, Status},
     runtime::{ListenerView, Vitals},
 };
 use exposition::{Exposition, Kind};
@@ -20,13 +19,10 @@ use exposition::{Exposition, Kind};
 const TEXT_FORMAT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub async fn scrape(client: &Connection) -> Response {
-    let (pools, listeners): (Vec<_>, Vec<_>) = {
-        let (snapshot, now) = (client.snapshot(), clock::now());
-        let pools = snapshot.pools.values();
+    let (pools, listeners): (_, Vec<_>) = {
+        let snapshot = client.snapshot();
         (
-            pools
-                .map(|pool| (pool.name.clone(), pool.status(now)))
-                .collect(),
+            pools::read(&snapshot),
             snapshot.listeners.clone().into_iter().collect(),
         )
     };
@@ -37,8 +33,7 @@ pub async fn scrape(client: &Connection) -> Response {
         process::write(&mut out);
         write_listeners(&mut out, &listeners).await?;
         write_requests(&mut out, &listeners).await?;
-        write_pools(&mut out, &pools).await?;
-        write_servers(&mut out, &pools).await?;
+        pools::write(&mut out, &pools).await?;
         out.finish().await
     })
     .await
@@ -156,104 +151,6 @@ async fn write_requests(out: &mut Exposition, all: &[(String, ListenerView)]) ->
             &requests.durations,
         )
         .await?;
-    }
-    Ok(())
-}
-
-async fn write_pools(out: &mut Exposition, pools: &[(Arc<str>, Status)]) -> Result<(), Gone> {
-    let help = "1 while no server is healthy and the unhealthy ones get traffic.";
-    out.family(Kind::Gauge, "evenkeel_pool_fail_open", help);
-    for (pool, status) in pools {
-        out.sample(&[("pool", pool)], status.fail_open.into())
-            .await?;
-    }
-
-    let help = "Time taken by probes.";
-    out.family(Kind::Histogram, "evenkeel_check_duration_seconds", help);
-    for (pool, status) in pools {
-        out.histogram(&[("pool", pool)], &status.probe_times)
-            .await?;
-    }
-    Ok(())
-}
-
-/// A family with one series for each server.
-type PerServer = (Kind, &'static str, &'static str, fn(&ServerStatus) -> u64);
-
-const PER_SERVER: [PerServer; 5] = [
-    (
-        Kind::Counter,
-        "evenkeel_server_health_changes_total",
-        "Changes of the server's health.",
-        |server| server.health_changes,
-    ),
-    (
-        Kind::Counter,
-        "evenkeel_server_selected_total",
-        "Times the server was chosen for a connection, session or request.",
-        |server| server.selected,
-    ),
-    (
-        Kind::Counter,
-        "evenkeel_server_errors_total",
-        "Attempts on the server that ended in a timeout or a network error.",
-        |server| server.errors,
-    ),
-    (
-        Kind::Gauge,
-        "evenkeel_server_active",
-        "Connections, sessions or requests in flight on the server.",
-        |server| server.active,
-    ),
-    (
-        Kind::Gauge,
-        "evenkeel_server_weight",
-        "The server's weight.",
-        |server| server.weight.into(),
-    ),
-];
-
-fn labels<'a>(pool: &'a str, status: &'a ServerStatus) -> [(&'static str, &'a str); 2] {
-    [("pool", pool), ("server", &status.server.name)]
-}
-
-async fn write_servers(out: &mut Exposition, pools: &[(Arc<str>, Status)]) -> Result<(), Gone> {
-    let mut servers = Vec::with_capacity(pools.iter().map(|(_, s)| s.servers.len()).sum());
-    for (pool, status) in pools {
-        servers.extend(status.servers.iter().map(|server| (pool, server)));
-    }
-
-    let help = "1 for the server's current health, 0 for the other states.";
-    out.family(Kind::Gauge, "evenkeel_server_health", help);
-    for &(pool, status) in &servers {
-        let states =
-            health::State::ALL.map(|state| (state.name(), (status.health == state).into()));
-        out.samples(&labels(pool, status), "state", states).await?;
-    }
-
-    let help = "1 for the current state of the server's circuit, 0 for the others.";
-    out.family(Kind::Gauge, "evenkeel_server_circuit", help);
-    for &(pool, status) in &servers {
-        let Some(circuit) = status.circuit else {
-            continue;
-        };
-        let states = breaker::State::ALL.map(|state| (state.name(), (circuit == state).into()));
-        out.samples(&labels(pool, status), "state", states).await?;
-    }
-
-    let help = "Probes of the server, by result.";
-    out.family(Kind::Counter, "evenkeel_server_checks_total", help);
-    for &(pool, status) in &servers {
-        let results = [("pass", status.passes), ("fail", status.failures)];
-        out.samples(&labels(pool, status), "result", results)
-            .await?;
-    }
-
-    for (kind, name, help, value) in PER_SERVER {
-        out.family(kind, name, help);
-        for &(pool, status) in &servers {
-            out.sample(&labels(pool, status), value(status)).await?;
-        }
     }
     Ok(())
 }

@@ -102,9 +102,8 @@ pub fn server(
     code: StatusCode,
 ) -> Result<Response, Failure> {
     let pool = find(client, pool)?;
-    let servers = pool.status(clock::now()).servers;
-    match servers.iter().find(|status| &*status.server.name == name) {
-        Some(status) => Ok(response::json(code, &ServerView::from(status))),
+    match pool.server_status(name, clock::now()) {
+        Some(status) => Ok(response::json(code, &ServerView::from(&status))),
         None => Err(no_such_server(&pool, name)),
     }
 }

@@ -1,7 +1,9 @@
 //! Responses: whole, or made piece by piece as the client takes them.
 
 use std::{
-    io, mem,
+    fmt,
+    io::{self, Write},
+    mem,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
@@ -120,6 +122,11 @@ pub struct Writer {
 impl Writer {
     pub fn text(&mut self, text: &str) {
         self.buffer.extend_from_slice(text.as_bytes());
+    }
+
+    pub fn format(&mut self, text: fmt::Arguments<'_>) {
+        // Writing to memory cannot fail.
+        let _ = self.buffer.write_fmt(text);
     }
 
     pub fn json(&mut self, value: &impl Serialize) {

@@ -55,6 +55,13 @@ fn the_figures_follow_the_traffic_and_the_states() {
         ),
         ("server_selected_total", &[a], 2.0),
         ("server_errors_total", &[b], 0.0),
+        ("server_responses_total", &[a, ("class", "2xx")], 2.0),
+        ("server_responses_total", &[b, ("class", "5xx")], 2.0),
+        ("server_response_seconds_count", &[b], 2.0),
+        ("server_response_seconds_count", &[("pool", ODD_NAME)], 0.0),
+        ("server_drained", &[a], 0.0),
+        ("pool_usable_servers", &[("pool", "web")], 1.0),
+        ("pool_listeners", &[("pool", "web")], 1.0),
         ("server_weight", &[b], 4.0),
         (
             "server_weight",
@@ -75,6 +82,11 @@ fn the_figures_follow_the_traffic_and_the_states() {
     }
     assert_eq!(
         metrics.get("evenkeel_server_circuit", &[("pool", ODD_NAME)]),
+        None
+    );
+    let never_sent = [a, ("class", "5xx")];
+    assert_eq!(
+        metrics.get("evenkeel_server_responses_total", &never_sent),
         None
     );
 
@@ -104,6 +116,18 @@ fn a_server_that_refuses_counts_in_the_metrics_and_the_totals() {
 }
 
 #[test]
+fn a_pool_that_is_drained_or_empty_has_no_usable_server() {
+    let lb = Evenkeel::start(&unchecked_pool(1));
+    let value = |name| lb.metrics().get(name, &[("pool", "web")]);
+    assert_eq!(value("evenkeel_pool_usable_servers"), Some(1.0));
+    lb.cli(&["drain", "web", "s0"]).success();
+    assert_eq!(value("evenkeel_server_drained"), Some(1.0));
+    assert_eq!(value("evenkeel_pool_usable_servers"), Some(0.0));
+    lb.cli(&["remove", "web", "s0"]).success();
+    assert_eq!(value("evenkeel_pool_usable_servers"), Some(0.0));
+}
+
+#[test]
 fn a_histogram_adds_up() {
     let site = Site::start();
     site.a.set_delay(ms(110));
@@ -123,6 +147,8 @@ fn a_histogram_adds_up() {
         [0.0, 0.0, 2.0, 2.0]
     );
     assert!((0.2..60.0).contains(&metrics.get(&format!("{name}_sum"), &[web]).unwrap()));
+    let of_a = metrics.get("evenkeel_server_response_seconds_sum", &[("server", "a")]);
+    assert!((0.1..60.0).contains(&of_a.unwrap()));
 }
 
 #[test]
@@ -158,7 +184,7 @@ fn a_large_pool_has_each_series_once_and_each_family_in_one_piece() {
     let per_server = seen
         .iter()
         .filter(|series| series.starts_with("evenkeel_server_"));
-    assert_eq!(per_server.count(), 700 * 11);
+    assert_eq!(per_server.count(), 700 * 14);
 }
 
 #[test]

@@ -1,14 +1,12 @@
-//! The Prometheus text format, written by the exporter's formatter as each series is read.
+//! The Prometheus text format, written as each series is read.
 //!
 //! There is no recorder: one takes hundreds of bytes and several microseconds for a series, and
-//! 10,000 servers have over 100,000 series.
+//! 10,000 servers have over 100,000 series. For the same reason labels are escaped only once.
 
 use std::fmt::Display;
 
-use metrics::{Key, Label};
-use metrics_exporter_prometheus::{
-    LabelSet,
-    formatting::{write_help_line, write_metric_line, write_type_line},
+use metrics_exporter_prometheus::formatting::{
+    sanitize_label_value, write_help_line, write_type_line,
 };
 
 use crate::{
@@ -16,20 +14,35 @@ use crate::{
     meter::{BUCKETS, Spread},
 };
 
-type Labels<'a> = &'a [(&'static str, &'a str)];
+/// Labels as they stand between a series' braces.
+pub struct Labels(String);
+
+impl Labels {
+    pub fn new(pairs: &[(&str, &str)]) -> Self {
+        let mut text = String::new();
+        for (key, value) in pairs {
+            // The exporter takes a backslash before a quote or a backslash for an escape already made.
+            let value = sanitize_label_value(&value.replace('\\', r"\\"));
+            let comma = if text.is_empty() { "" } else { "," };
+            text.extend([comma, key, "=\"", &value, "\""]);
+        }
+        Self(text)
+    }
+}
 
 #[derive(Clone, Copy)]
 pub enum Kind {
     Counter,
     Gauge,
     Histogram,
+    Summary,
 }
 
 pub struct Exposition {
     writer: Writer,
     name: &'static str,
-    /// Not yet with the writer: a family's `HELP` and `TYPE` wait here until it has a series.
-    text: String,
+    /// A family's `HELP` and `TYPE` wait here until it has a series.
+    heading: String,
 }
 
 impl Exposition {
@@ -37,7 +50,7 @@ impl Exposition {
         Self {
             writer,
             name: "",
-            text: String::new(),
+            heading: String::new(),
         }
     }
 
@@ -48,47 +61,59 @@ impl Exposition {
             Kind::Counter => "counter",
             Kind::Gauge => "gauge",
             Kind::Histogram => "histogram",
+            Kind::Summary => "summary",
         };
-        self.text.clear();
-        write_help_line(&mut self.text, name, None, None, help);
-        write_type_line(&mut self.text, name, None, None, kind);
+        self.heading.clear();
+        write_help_line(&mut self.heading, name, None, None, help);
+        write_type_line(&mut self.heading, name, None, None, kind);
     }
 
-    pub async fn sample(&mut self, labels: Labels<'_>, value: u64) -> Result<(), Gone> {
-        self.line(None, &self.label_set(labels), None, value);
+    pub async fn sample(&mut self, labels: &[(&str, &str)], value: u64) -> Result<(), Gone> {
+        self.labelled(&Labels::new(labels), value).await
+    }
+
+    pub async fn labelled(&mut self, labels: &Labels, value: u64) -> Result<(), Gone> {
+        self.line("", labels, None, value);
         self.writer.pace().await
     }
 
     /// Series that differ in one more label, `key`, whose values are our own plain words.
     pub async fn samples(
         &mut self,
-        labels: Labels<'_>,
+        labels: &Labels,
         key: &'static str,
         values: impl IntoIterator<Item = (&'static str, u64)>,
     ) -> Result<(), Gone> {
-        let labels = self.label_set(labels);
         for (word, value) in values {
-            self.line(None, &labels, Some((key, word)), value);
+            self.line("", labels, Some((key, word)), value);
         }
         self.writer.pace().await
     }
 
     /// A value that need not be whole.
     pub fn fraction(&mut self, value: f64) {
-        self.line(None, &self.label_set(&[]), None, value);
+        self.line("", &Labels::new(&[]), None, value);
     }
 
-    pub async fn histogram(&mut self, labels: Labels<'_>, spread: &Spread) -> Result<(), Gone> {
-        let labels = self.label_set(labels);
-        let seconds = |micros: u64| micros as f64 / 1e6;
+    pub async fn histogram(
+        &mut self,
+        labels: &[(&str, &str)],
+        spread: &Spread,
+    ) -> Result<(), Gone> {
+        let labels = Labels::new(labels);
         let bounds = BUCKETS.iter().map(|&bound| seconds(bound).to_string());
         let mut count = 0;
         for (bound, bucket) in bounds.chain(["+Inf".into()]).zip(spread.buckets) {
             count += bucket;
-            self.line(Some("bucket"), &labels, Some(("le", &bound)), count);
+            self.line("_bucket", &labels, Some(("le", &bound)), count);
         }
-        self.line(Some("sum"), &labels, None, seconds(spread.micros));
-        self.line(Some("count"), &labels, None, count);
+        self.summary(&labels, spread.micros, count).await
+    }
+
+    /// The sum and the number of some durations.
+    pub async fn summary(&mut self, labels: &Labels, micros: u64, count: u64) -> Result<(), Gone> {
+        self.line("_sum", labels, None, seconds(micros));
+        self.line("_count", labels, None, count);
         self.writer.pace().await
     }
 
@@ -96,23 +121,35 @@ impl Exposition {
         self.writer.finish().await
     }
 
+    /// `last` follows other labels, and needs no escaping.
     fn line(
         &mut self,
-        suffix: Option<&'static str>,
-        labels: &LabelSet,
-        last: Option<(&'static str, &str)>,
+        suffix: &str,
+        labels: &Labels,
+        last: Option<(&str, &str)>,
         value: impl Display,
     ) {
-        write_metric_line(&mut self.text, self.name, suffix, labels, last, value, None);
-        self.writer.text(&self.text);
-        self.text.clear();
+        let out = &mut self.writer;
+        if !self.heading.is_empty() {
+            out.text(&self.heading);
+            self.heading.clear();
+        }
+        out.text(self.name);
+        out.text(suffix);
+        if !labels.0.is_empty() {
+            out.text("{");
+            out.text(&labels.0);
+            if let Some((key, word)) = last {
+                for piece in [",", key, "=\"", word, "\""] {
+                    out.text(piece);
+                }
+            }
+            out.text("}");
+        }
+        out.format(format_args!(" {value}\n"));
     }
+}
 
-    fn label_set(&self, labels: Labels<'_>) -> LabelSet {
-        // The exporter takes a backslash before a quote or a backslash for an escape already made.
-        let label =
-            |&(key, value): &(&'static str, &str)| Label::new(key, value.replace('\\', r"\\"));
-        let key = Key::from_parts(self.name, labels.iter().map(label).collect::<Vec<_>>());
-        LabelSet::from_key_and_global(&key, &Default::default())
-    }
+fn seconds(micros: u64) -> f64 {
+    micros as f64 / 1e6
 }
