@@ -2,18 +2,26 @@ rule_files: [alerts.yml]
 evaluation_interval: 1m
 
 tests:
-  - name: the process does not answer
+  - name: the process does not respond, under any job name
     interval: 1m
     input_series:
       - { series: 'up{job="evenkeel", instance="lb"}', values: "1 0 0 1" }
       - { series: 'up{job="other", instance="db"}', values: "0x3" }
+      - { series: 'up{job="pods", instance="db"}', values: "1 0x30" }
+      - { series: 'up{job="pods", instance="edge"}', values: "1x9 0x20" }
+      - { series: 'evenkeel_build_info{job="pods", instance="edge"}', values: "1x9 stale" }
     alert_rule_test:
       - { eval_time: 1m, alertname: EvenkeelDown }
       - eval_time: 2m
         alertname: EvenkeelDown
         exp_alerts:
           - exp_labels: { severity: critical, job: evenkeel, instance: lb }
-            exp_annotations: { summary: "evenkeel at lb does not answer" }
+            exp_annotations: { summary: "evenkeel at lb does not respond" }
+      - eval_time: 30m
+        alertname: EvenkeelDown
+        exp_alerts:
+          - exp_labels: { severity: critical, job: pods, instance: edge }
+            exp_annotations: { summary: "evenkeel at edge does not respond" }
 
   - name: a server is down, and another only briefly
     interval: 1m
@@ -43,15 +51,16 @@ tests:
             exp_annotations: { summary: "web/a keeps changing its health" }
       - { eval_time: 25m, alertname: EvenkeelServerFlapping }
 
-  - name: one pool fails open, one refuses traffic, one has no check
+  - name: one pool fails open, one refuses traffic, one is not in use
     interval: 1m
     input_series:
       - { series: 'evenkeel_pool_fail_open{pool="web"}', values: "0 1 1" }
-      - { series: 'evenkeel_server_health{pool="web", server="a", state="healthy"}', values: "1 0 0" }
+      - { series: 'evenkeel_pool_usable_servers{pool="web"}', values: "1 1 1" }
       - { series: 'evenkeel_pool_fail_open{pool="db"}', values: "0 0 0" }
-      - { series: 'evenkeel_server_health{pool="db", server="a", state="healthy"}', values: "1 0 0" }
-      - { series: 'evenkeel_server_health{pool="log", server="a", state="healthy"}', values: "0 0 0" }
-      - { series: 'evenkeel_server_health{pool="log", server="a", state="disabled"}', values: "1 1 1" }
+      - { series: 'evenkeel_pool_usable_servers{pool="db"}', values: "1 0 0" }
+      - { series: 'evenkeel_pool_listeners{pool="db"}', values: "1 1 1" }
+      - { series: 'evenkeel_pool_usable_servers{pool="spare"}', values: "0 0 0" }
+      - { series: 'evenkeel_pool_listeners{pool="spare"}', values: "0 0 0" }
     alert_rule_test:
       - { eval_time: 1m, alertname: EvenkeelPoolFailingOpen }
       - { eval_time: 1m, alertname: EvenkeelPoolDown }
@@ -64,7 +73,38 @@ tests:
         alertname: EvenkeelPoolDown
         exp_alerts:
           - exp_labels: { severity: critical, pool: db }
-            exp_annotations: { summary: "pool db has no healthy server and refuses traffic" }
+            exp_annotations: { summary: "pool db has no usable server and refuses traffic" }
+
+  - name: many errors count, but not a small share or a handful
+    interval: 1m
+    input_series:
+      - { series: 'evenkeel_http_requests_total{listener="a", pool="web", code="200"}', values: "0+80x10" }
+      - { series: 'evenkeel_http_requests_total{listener="a", pool="web", code="500"}', values: "0+20x10" }
+      - { series: 'evenkeel_http_requests_total{listener="a", pool="api", code="200"}', values: "0+95x10" }
+      - { series: 'evenkeel_http_requests_total{listener="a", pool="api", code="502"}', values: "0+5x10" }
+      - { series: 'evenkeel_http_requests_total{listener="a", pool="idle", code="500"}', values: "0x6 1x3" }
+      - { series: 'evenkeel_server_responses_total{pool="web", server="a", class="2xx"}', values: "0+80x10" }
+      - { series: 'evenkeel_server_responses_total{pool="web", server="b", class="5xx"}', values: "0+20x10" }
+      - { series: 'evenkeel_listener_accepted_total{listener="db"}', values: "0+50x10" }
+      - { series: 'evenkeel_listener_rejected_total{listener="db", reason="no_server"}', values: "0+25x10" }
+      - { series: 'evenkeel_listener_accepted_total{listener="dns"}', values: "0+50x10" }
+      - { series: 'evenkeel_listener_rejected_total{listener="dns", reason="denied"}', values: "0+25x10" }
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: EvenkeelHighErrorRate
+        exp_alerts:
+          - exp_labels: { severity: critical, listener: a, pool: web }
+            exp_annotations: { summary: "over 10% of the requests from listener a to pool web get 5xx" }
+      - eval_time: 10m
+        alertname: EvenkeelServerErrors
+        exp_alerts:
+          - exp_labels: { severity: warning, pool: web, server: b }
+            exp_annotations: { summary: "over 10% of the responses of web/b are 5xx" }
+      - eval_time: 10m
+        alertname: EvenkeelConnectionsFailing
+        exp_alerts:
+          - exp_labels: { severity: critical, listener: db }
+            exp_annotations: { summary: "over 10% of the clients of listener db reach no server" }
 
   - name: a circuit fails its trials, and an operator holds another open
     interval: 1m

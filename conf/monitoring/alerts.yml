@@ -2,12 +2,15 @@
 groups:
   - name: evenkeel
     rules:
+      # A target is evenkeel if it said so in the last week, or if its job's name does.
       - alert: EvenkeelDown
-        expr: up{job="evenkeel"} == 0
+        expr: >
+          up == 0 and on (job, instance)
+          (last_over_time(evenkeel_build_info[1w]) or up{job=~"(?i).*evenkeel.*"})
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "evenkeel at {{ $labels.instance }} does not answer"
+          summary: "evenkeel at {{ $labels.instance }} does not respond"
 
       - alert: EvenkeelServerDown
         expr: evenkeel_server_health{state="unhealthy"} == 1
@@ -30,15 +33,42 @@ groups:
         annotations:
           summary: "pool {{ $labels.pool }} has no healthy server and uses the unhealthy ones"
 
-      # With fail_open = false the alert above never fires.
+      # For any reason: unhealthy, drained, weight 0, open circuits, full, or no servers at all.
       - alert: EvenkeelPoolDown
-        expr: >
-          sum without (server, state) (evenkeel_server_health{state=~"healthy|disabled"}) == 0
-          unless evenkeel_pool_fail_open == 1
+        expr: evenkeel_pool_usable_servers == 0 unless evenkeel_pool_listeners == 0
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "pool {{ $labels.pool }} has no healthy server and refuses traffic"
+          summary: "pool {{ $labels.pool }} has no usable server and refuses traffic"
+
+      # The next two also catch servers that pass their check and fail the traffic.
+      - alert: EvenkeelHighErrorRate
+        expr: >
+          (sum without (code) (increase(evenkeel_http_requests_total{code=~"5.."}[5m])) >= 5)
+          > 0.1 * sum without (code) (increase(evenkeel_http_requests_total[5m]))
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "over 10% of the requests from listener {{ $labels.listener }} to pool {{ $labels.pool }} get 5xx"
+
+      - alert: EvenkeelConnectionsFailing
+        expr: >
+          (sum without (reason) (increase(evenkeel_listener_rejected_total{reason=~"no_server|resources"}[5m])) >= 5)
+          > 0.1 * increase(evenkeel_listener_accepted_total[5m])
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "over 10% of the clients of listener {{ $labels.listener }} reach no server"
+
+      # Retries can hide this from clients, and so from EvenkeelHighErrorRate.
+      - alert: EvenkeelServerErrors
+        expr: >
+          (sum without (class) (increase(evenkeel_server_responses_total{class="5xx"}[5m])) >= 5)
+          > 0.1 * sum without (class) (increase(evenkeel_server_responses_total[5m]))
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "over 10% of the responses of {{ $labels.pool }}/{{ $labels.server }} are 5xx"
 
       # A circuit that keeps failing its trials moves between these two states.
       - alert: EvenkeelCircuitOpen
