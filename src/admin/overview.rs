@@ -1,6 +1,6 @@
 //! What the status page reads: totals, and a window on the servers. Both stay small.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::{collections::BTreeMap, sync::atomic::Ordering::Relaxed};
 
 use http::StatusCode;
 use serde::Serialize;
@@ -17,7 +17,7 @@ use crate::{
     clock,
     config::Listener,
     meter::{ListenerMeter, Rejection},
-    pool::{Pool, ProbeStatus, ServerStatus},
+    pool::{Pool, ProbeStatus, Responses, ServerStatus},
     runtime::Snapshot,
 };
 
@@ -72,6 +72,7 @@ fn pool_totals(snapshot: &Snapshot, pool: &Pool) -> Value {
         "strategy": pool.settings().config.strategy.name(),
         "fail_open": status.fail_open,
         "servers": status.servers.len(),
+        "usable": status.usable,
         "out": sum(|server| server.reason.is_some().into()),
         "active": sum(|server| server.active),
         "selected": sum(|server| server.selected),
@@ -138,6 +139,8 @@ struct Row<'a> {
     pool: &'a str,
     #[serde(flatten)]
     server: ServerView<'a>,
+    responses: BTreeMap<&'static str, u64>,
+    response_seconds: f64,
     probes: Vec<Value>,
 }
 
@@ -152,9 +155,14 @@ pub fn search(client: &Connection, query: &str) -> Result<Response, Failure> {
         let servers = pool.status(now).servers;
         for status in servers.iter().filter(|s| query.matches(&pool.name, s)) {
             if total >= query.offset && rows.len() < query.limit {
+                let responses = status.responses.as_ref();
+                let (by_class, micros) =
+                    responses.map_or(([0; _], 0), |all| (all.by_class, all.micros));
                 rows.push(json!(Row {
                     pool: &pool.name,
                     server: status.into(),
+                    responses: Responses::CLASSES.into_iter().zip(by_class).collect(),
+                    response_seconds: micros as f64 / 1e6,
                     probes: pool.probes(&status.server, now).iter().map(probe).collect(),
                 }));
             }

@@ -57,6 +57,30 @@ fn the_page_follows_the_pool_and_shows_names_as_text() {
 
 #[test]
 #[ignore = "run by make test-system"]
+fn the_page_shows_which_server_fails_or_is_slow() {
+    let site = Site::with("");
+    site.lb.reload(&site.config.replace("breaker = {}", ""));
+    site.a.set_delay(ms(1000));
+    site.b.set_status(500);
+    (0..2).for_each(|_| drop(get(site.front, "/")));
+    let mut page = Browser::open(&format!("http://{}/", site.lb.admin));
+    page.wait_for_text("#servers tr:nth-child(1) td:nth-child(4)", "100% 2xx");
+    page.wait_for_text("#servers tr:nth-child(1) td:nth-child(5)", " s");
+    page.wait_for_text("#servers tr:nth-child(2) td:nth-child(4)", "100% 5xx");
+
+    site.a.set_delay(ms(0));
+    site.a.set_status(404);
+    (0..2).for_each(|_| drop(get(site.front, "/")));
+    page.wait_for_text("#servers tr:nth-child(1)", "4xx");
+
+    for server in ["a", "b"] {
+        site.lb.cli(&["drain", "web", server]).success();
+    }
+    page.wait_for_text("#banners", "Pool web has no usable server");
+}
+
+#[test]
+#[ignore = "run by make test-system"]
 fn ten_thousand_servers_are_a_few_rows_that_the_keyboard_reaches() {
     let lb = Evenkeel::start(&unchecked_pool(10_000));
     let mut page = Browser::open(&format!("http://{}/", lb.admin));

@@ -29,6 +29,7 @@ const titled = (node, title = node.textContent) => Object.assign(node, { title }
 
 const whole = new Intl.NumberFormat("en").format;
 const compact = new Intl.NumberFormat("en", { notation: "compact" }).format;
+const percent = new Intl.NumberFormat("en", { style: "percent", maximumSignificantDigits: 2 }).format;
 const plural = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
 
 function bytes(count) {
@@ -62,6 +63,11 @@ class Trend {
 
   get rate() {
     return this.rates.at(-1) ?? 0;
+  }
+
+  // For comparing counters that were noted at the same times.
+  get sum() {
+    return this.rates.reduce((sum, rate) => sum + rate, 0);
   }
 
   draw(tone, unit) {

@@ -15,7 +15,7 @@ function listenerCells(listener, trend) {
     whole(listener.connections),
     `${flow("bytes_in")}/s · ${flow("bytes_out")}/s`,
     trend("traffic", http ? requests : accepted).draw("traffic", http ? "Requests" : "Connections"),
-    trend("errors", rejected + listener.requests_5xx).draw("bad", http ? "5xx answers and rejections" : "Rejections"),
+    trend("errors", rejected + listener.requests_5xx).draw("bad", http ? "5xx responses and rejections" : "Rejections"),
   ];
 }
 
@@ -41,13 +41,16 @@ function showSome(rows, items, cells, note) {
 const banner = (tone, title, text) =>
   make("p", `banner ${tone}`, make("b", "", `${MARKS[tone]} ${title} `), make("span", "", text));
 
-function banners({ pools, ready, last_reload_successful }) {
-  const all = pools.filter(pool => pool.fail_open).map(pool =>
-    ["bad", `Pool ${pool.name} is failing open.`, "No server is healthy, so the unhealthy ones get traffic."]);
+function banners({ listeners, pools, ready, last_reload_successful }) {
+  const inUse = new Set(listeners.flatMap(listener => listener.pools)), all = [];
+  for (const { name, usable, fail_open } of pools) {
+    if (!usable && inUse.has(name)) all.push(["bad", `Pool ${name} has no usable server.`, "It refuses all new traffic."]);
+    else if (fail_open) all.push(["bad", `Pool ${name} is failing open.`, "No server is healthy, so the unhealthy ones get traffic."]);
+  }
   if (!last_reload_successful) {
     all.push(["warn", "The last reload failed.", "The configuration before it still runs; the log has the errors."]);
   }
-  if (!ready) all.push(["warn", "Not ready.", "New servers are still being proven, or the process is stopping."]);
+  if (!ready) all.push(["warn", "Not ready.", "New servers have not passed their health checks yet, or the process is stopping."]);
   for (const pool of pools) {
     for (const { name, reason } of pool.unresolved) all.push(["warn", `${name} in pool ${pool.name} does not resolve:`, reason]);
   }

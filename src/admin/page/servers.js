@@ -4,7 +4,7 @@ const ROW_HEIGHT = 52, SPARE_ROWS = 12, STRIP = 16;
 const HEALTH = { healthy: "good", detecting: "warn", unhealthy: "bad", disabled: "quiet" };
 const CIRCUIT = { open: "bad", forced_open: "bad", half_open: "warn", disabled: "quiet" };
 
-const serverRows = new Rows($("servers"), ["", "", "", "number", "number", "trend", "trend"]);
+const serverRows = new Rows($("servers"), ["", "", "", "", "number", "number", "number", "trend", "trend"]);
 const serverKey = server => JSON.stringify([server.pool, server.name]);
 let chosenPool = null, detailed = null;
 
@@ -35,11 +35,45 @@ function serverCells(server, trend) {
     [titled(make("button", "link", server.name)), titled(make("small", "", place))],
     [make("div", "", ...stateTags(server)), titled(make("small", "", server.reason ?? ""))],
     strip(server),
+    ...responseCells(server, trend),
     whole(server.weight),
     whole(server.active),
     trend("selected", server.selected).draw("traffic", "Picks"),
     trend("errors", server.errors).draw("bad", "Timeouts and network errors"),
   ];
+}
+
+const CLASS_TONES = { "1xx": "quiet", "2xx": "good", "3xx": "traffic", "4xx": "warn", "5xx": "bad" };
+const countOf = counts => counts.reduce((sum, [, count]) => sum + count, 0);
+
+// Shows the recent responses, or all of them while there are no recent ones.
+function responseCells({ responses, response_seconds }, trend) {
+  const all = Object.entries(responses);
+  const recent = all.map(([name, count]) => [name, trend(name, count).sum]);
+  const recentSeconds = trend("seconds", response_seconds).sum;
+  const [counts, seconds, period] = countOf(recent) ? [recent, recentSeconds, "recently"] : [all, response_seconds, "in all"];
+  const sum = countOf(counts), seen = counts.filter(([, count]) => count);
+  if (!sum) return [make("span", "quiet", "–"), make("span", "quiet", "–")];
+  const share = ([name, count]) => `${percent(count / sum)} ${name}`;
+  const bar = make("span", "shares", ...seen.map(([name, count]) => {
+    const part = make("i", CLASS_TONES[name]);
+    part.style.flexGrow = count / sum * 100;
+    return part;
+  }));
+  // The worst class is the one to name.
+  const worst = seen.at(-1), label = make("b", worst[0] === "5xx" ? "bad" : "", share(worst));
+  return [
+    titled(make("div", "", bar, make("small", "", label, ` ${period}`)), `${seen.map(share).join(", ")} ${period}`),
+    titled(make("span", "", duration(seconds / sum)), `Mean time to response headers, ${period}`),
+  ];
+}
+
+function responseFacts({ responses, response_seconds }) {
+  const seen = Object.entries(responses).filter(([, count]) => count);
+  return seen.length && {
+    Responses: [seen.map(([name, count]) => `${whole(count)} × ${name}`).join(", ")],
+    Latency: [`${duration(response_seconds / countOf(seen))} to the response headers, on average`],
+  };
 }
 
 function stateTags({ health, circuit, drained, priority }) {
@@ -71,6 +105,7 @@ function showDetail(server) {
     State: stateTags(server),
     Reason: [server.reason ?? "none: it is in service"],
     Traffic: [`chosen ${plural(server.selected, "time")}, with ${plural(server.errors, "network error")}`],
+    ...responseFacts(server),
   };
   const fact = ([name, value]) => [make("dt", "", name), make("dd", "", ...value)];
   fill($("facts"), ...Object.entries(facts).flatMap(fact));
