@@ -29,6 +29,8 @@ use tokio::{
     task::{LocalSet, spawn_local},
 };
 
+#[allow(unused_imports, reason = "kernel forwarding is about to use it")]
+pub use self::socket::PROBE_PRIORITY;
 #[cfg(fuzzing)]
 pub use self::syn_socket::Answer as SynAnswer;
 use self::{
@@ -89,6 +91,8 @@ pub struct Outcome {
 
 /// Probes each target once, and gives the outcomes in the same order.
 pub async fn probe_once(targets: Vec<(Arc<Settings>, Arc<Server>)>) -> Vec<Outcome> {
+    // A running process may have rules in the kernel.
+    socket::mark_probes();
     let prober = Rc::new(Prober::default());
     let slots = Arc::new(Semaphore::new(max_sockets()));
     let all = async {

@@ -5,10 +5,10 @@ use std::net::IpAddr;
 use socket2::{Protocol, Type};
 
 use super::{
-    socket::{Origin, may_open, may_ping},
+    socket::{Origin, mark_probes, may_open, may_ping},
     verdict::Verdict,
 };
-use crate::config::{CheckKind, Config, Ping};
+use crate::config::{CheckKind, Config, Forwarding, Ping};
 
 const GRANT_RAW: &str = "grant CAP_NET_RAW (`setcap cap_net_raw+ep` on the binary, \
     `AmbientCapabilities=CAP_NET_RAW` in systemd, \
@@ -18,6 +18,13 @@ const ALLOW_PING: &str = "allow it with `sysctl -w net.ipv4.ping_group_range=\"0
 
 /// Gives warnings, or as an error each missing privilege with its fix. It sends nothing.
 pub fn preflight(config: &Config) -> Result<Vec<String>, String> {
+    if config
+        .listeners
+        .values()
+        .any(|it| it.forwarding == Forwarding::Kernel)
+    {
+        mark_probes();
+    }
     let (mut errors, mut warnings, mut unpinged) = (Vec::new(), Vec::new(), Vec::new());
     let (may_raw, may_ping) = (may_open(Type::RAW, Protocol::TCP), may_ping());
     for (name, pool) in &config.pools {

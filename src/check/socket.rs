@@ -4,6 +4,7 @@ use std::{
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     os::fd::AsFd,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
 use rustix::net::sockopt;
@@ -14,6 +15,17 @@ use crate::net;
 
 /// Holds the packets of some thousand probes, such as those to neighbours that do not answer ARP.
 const SHARED_BUFFER: usize = 8 << 20;
+
+/// The `SO_PRIORITY` of probes, by which kernel forwarding lets them bypass its rules. Only a
+/// privileged process can set it, and queueing disciplines treat it as ordinary traffic.
+pub const PROBE_PRIORITY: u32 = 0x6b65_0000;
+
+static MARK_PROBES: AtomicBool = AtomicBool::new(false);
+
+/// Gives probes [`PROBE_PRIORITY`] from now on. Until then they save the system call.
+pub fn mark_probes() {
+    MARK_PROBES.store(true, Relaxed);
+}
 
 /// Which probes can share a socket: those of one address family and one `source`.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -42,6 +54,10 @@ impl Origin {
         let domain = Domain::for_address(self.any_port());
         let socket = Socket::new(domain, kind.nonblocking(), protocol);
         let socket = socket.map_err(|error| self.setup_error(error))?;
+        // A raw socket is shared, and may be older than the first listener that the kernel forwards.
+        if MARK_PROBES.load(Relaxed) || kind == Type::RAW {
+            let _ = socket.set_priority(PROBE_PRIORITY);
+        }
         if self.source.is_some() {
             if kind == Type::STREAM {
                 net::defer_port(socket.as_fd())?;
