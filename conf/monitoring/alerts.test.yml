@@ -146,3 +146,16 @@ tests:
           - exp_labels: { severity: warning, instance: lb }
             exp_annotations: { summary: "evenkeel at lb refused its last reload; the log has the errors" }
       - { eval_time: 3m, alertname: EvenkeelReloadFailed }
+
+  - name: nft fails, and later works again
+    interval: 1m
+    input_series:
+      - { series: 'evenkeel_kernel_rules_in_sync{instance="lb"}', values: "1 0 0 1" }
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: EvenkeelKernelRulesOutOfSync
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: lb }
+            exp_annotations:
+              summary: "evenkeel at lb cannot update its nftables rules, so drained or dead servers may get traffic"
+      - { eval_time: 3m, alertname: EvenkeelKernelRulesOutOfSync }

@@ -78,6 +78,13 @@ groups:
         annotations:
           summary: "the circuit of {{ $labels.pool }}/{{ $labels.server }} does not close"
 
+      - alert: EvenkeelKernelRulesOutOfSync
+        expr: evenkeel_kernel_rules_in_sync == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "evenkeel at {{ $labels.instance }} cannot update its nftables rules, so drained or dead servers may get traffic"
+
       - alert: EvenkeelCertificateExpiring
         expr: evenkeel_certificate_expiry_timestamp_seconds - time() < 14 * 86400
         labels: { severity: warning }

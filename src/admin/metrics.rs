@@ -60,6 +60,11 @@ async fn write_vitals(out: &mut Exposition, vitals: &Vitals) -> Result<(), Gone>
     out.sample(&[], (!vitals.last_reload_failed.load(Relaxed)).into())
         .await?;
 
+    let help = "0 while the nftables rules lack a change that nft failed to apply, else 1.";
+    out.family(Kind::Gauge, "evenkeel_kernel_rules_in_sync", help);
+    out.sample(&[], (!vitals.kernel_out_of_sync.load(Relaxed)).into())
+        .await?;
+
     let help = "Access log lines that could not be written in time.";
     out.family(Kind::Counter, "evenkeel_access_log_dropped_total", help);
     out.sample(&[], vitals.access_log_dropped.load(Relaxed))

@@ -75,6 +75,7 @@ fn the_figures_follow_the_traffic_and_the_states() {
         ("server_circuit", &[b, ("state", "forced_open")], 1.0),
         ("server_circuit", &[b, ("state", "closed")], 0.0),
         ("config_reloads_total", &[("result", "ok")], 1.0),
+        ("kernel_rules_in_sync", &[], 1.0),
         ("config_last_reload_successful", &[], 1.0),
     ] {
         let found = metrics.get(&format!("evenkeel_{name}"), labels);
