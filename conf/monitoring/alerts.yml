@@ -41,7 +41,7 @@ groups:
         annotations:
           summary: "pool {{ $labels.pool }} has no usable server and refuses traffic"
 
-      # The next two also catch servers that pass their check and fail the traffic.
+      # The next three also catch servers that pass their check and fail the traffic.
       - alert: EvenkeelHighErrorRate
         expr: >
           (sum without (code) (increase(evenkeel_http_requests_total{code=~"5.."}[5m])) >= 5)
@@ -59,6 +59,16 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "over 10% of the clients of listener {{ $labels.listener }} reach no server"
+
+      # A UDP client is not rejected when its server's port is closed, so only this rule sees that.
+      - alert: EvenkeelPoolUnreachable
+        expr: >
+          (sum without (server) (increase(evenkeel_server_errors_total[5m])) >= 5)
+          > 0.9 * sum without (server) (increase(evenkeel_server_selected_total[5m]))
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "over 90% of the attempts on pool {{ $labels.pool }} time out or are refused"
 
       # Retries can hide this from clients, and so from EvenkeelHighErrorRate.
       - alert: EvenkeelServerErrors

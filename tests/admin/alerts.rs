@@ -8,6 +8,7 @@ use super::*;
 
 const RULES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/conf/monitoring/alerts.yml");
 const POOL_DOWN: &str = "EvenkeelPoolDown";
+const UNREACHABLE: &str = "EvenkeelPoolUnreachable";
 
 /// Takes the time of `traffic` for one minute, repeats it for ten, and checks which critical
 /// alerts are firing then.
@@ -179,31 +180,36 @@ fn every_server_is_full() {
 fn usable_servers_fail_every_request() {
     let server = HttpServer::start("a");
     server.set_status(500);
-    for (address, status) in [(server.to_string(), 500), (free_address().to_string(), 502)] {
-        let (lb, front) = start("http", address, "check.type = 'none'");
-        assert_critical(
-            &lb,
-            || requests(&lb, front, status),
-            &["EvenkeelHighErrorRate"],
-        );
-    }
+    let (lb, front) = start("http", &server, "check.type = 'none'");
+    assert_critical(
+        &lb,
+        || requests(&lb, front, 500),
+        &["EvenkeelHighErrorRate"],
+    );
+    let (lb, front) = start("http", free_address(), "check.type = 'none'");
+    assert_critical(
+        &lb,
+        || requests(&lb, front, 502),
+        &["EvenkeelHighErrorRate", UNREACHABLE],
+    );
 }
 
 #[test]
 #[ignore = "run by make test-system"]
 fn usable_servers_refuse_every_connection_or_datagram() {
-    for protocol in ["tcp", "udp"] {
-        let (lb, front) = start(protocol, free_address(), "check.type = 'none'");
-        let call = || match protocol {
-            "tcp" => drop(try_connect(front).and_then(|mut stream| stream.read(&mut [0]))),
-            _ => UdpClient::connect(front).send("hello"),
-        };
-        let traffic = || {
-            eventually("ten clients are rejected", || {
-                call();
-                lb.metric("evenkeel_listener_rejected_total", &[]) >= 10.0
-            });
-        };
-        assert_critical(&lb, traffic, &["EvenkeelConnectionsFailing"]);
-    }
+    let ten_times = |lb: &Evenkeel, counter, call: &dyn Fn()| {
+        for count in 1..=10 {
+            call();
+            lb.wait_for_metric(counter, &[], count.into());
+        }
+    };
+    let (lb, front) = start("tcp", free_address(), "check.type = 'none'");
+    let connect = || drop(try_connect(front).and_then(|mut stream| stream.read(&mut [0])));
+    let traffic = || ten_times(&lb, "evenkeel_listener_rejected_total", &connect);
+    assert_critical(&lb, traffic, &["EvenkeelConnectionsFailing", UNREACHABLE]);
+
+    let (lb, front) = start("udp", free_address(), "check.type = 'none'");
+    let send = || UdpClient::connect(front).send("hello");
+    let traffic = || ten_times(&lb, "evenkeel_server_errors_total", &send);
+    assert_critical(&lb, traffic, &[UNREACHABLE]);
 }
