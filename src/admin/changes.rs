@@ -115,20 +115,26 @@ pub async fn remove(client: &Connection, pool: &str, name: &str) -> Result<Respo
 }
 
 pub async fn reload(client: &Connection) -> Result<Response, Failure> {
-    Ok(serving(run(client, Command::Reload).await?))
+    let mut body = serving(run(client, Command::Reload).await?);
+    let warnings = &client.snapshot().warnings;
+    if !warnings.is_empty() {
+        body["warnings"] = json!(warnings);
+    }
+    Ok(response::json(StatusCode::OK, &body))
 }
 
 pub async fn upgrade(client: &Connection) -> Result<Response, Failure> {
-    Ok(serving(run(client, Command::Upgrade).await?))
+    let body = serving(run(client, Command::Upgrade).await?);
+    Ok(response::json(StatusCode::OK, &body))
 }
 
 /// Names the process that serves from now on.
-fn serving(done: Done) -> Response {
+fn serving(done: Done) -> Value {
     let pid = match done {
         Done::Upgraded { pid } => pid,
         _ => std::process::id(),
     };
-    response::json(StatusCode::OK, &json!({ "pid": pid }))
+    json!({ "pid": pid })
 }
 
 async fn run(client: &Connection, command: Command) -> Result<Done, Refused> {

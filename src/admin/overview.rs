@@ -38,6 +38,7 @@ pub fn summary(client: &Connection) -> Response {
         "pid": std::process::id(),
         "ready": vitals.ready.load(Relaxed),
         "last_reload_successful": !vitals.last_reload_failed.load(Relaxed),
+        "warnings": snapshot.warnings,
         "listeners": listeners.collect::<Value>(),
         "pools": pools.collect::<Value>(),
     });

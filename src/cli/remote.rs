@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 
 use client::Client;
 use locate::Target;
-use output::{Stop, printable, say};
+use output::{Stop, printable, say, warn};
 
 #[derive(Subcommand)]
 pub enum Remote {
@@ -209,9 +209,7 @@ async fn execute(command: Remote) -> Result<(), Stop> {
             .map(drop),
         Remote::Reload { target } => {
             let client = locate::client(&target).await?;
-            client
-                .call::<Value>(Method::POST, "/api/v1/reload", None)
-                .await?;
+            warn(&client.call(Method::POST, "/api/v1/reload", None).await?);
             say("reloaded\n")
         }
         Remote::Upgrade { target } => {
@@ -220,10 +218,13 @@ async fn execute(command: Remote) -> Result<(), Stop> {
                 .call::<Value>(Method::POST, client::UPGRADE, None)
                 .await
             {
-                Ok(answer) => say(&format!(
-                    "upgraded: pid {}\n",
-                    answer["pid"].as_u64().unwrap_or(0)
-                )),
+                Ok(response) => {
+                    watch::warnings(&client).await;
+                    say(&format!(
+                        "upgraded: pid {}\n",
+                        response["pid"].as_u64().unwrap_or(0)
+                    ))
+                }
                 // A successor that does not start is a failure at run time.
                 Err(Stop::Invalid(errors)) => Err(Stop::Failed(errors)),
                 Err(other) => Err(other),

@@ -128,6 +128,32 @@ fn an_unknown_name_is_refused_with_the_names_that_exist() {
 }
 
 #[test]
+fn warnings_are_printed_for_as_long_as_they_hold() {
+    let site = Site::start();
+    let reload = site.lb.try_reload(&site.config_with_warning()).success();
+    assert_eq!(reload.stdout, "reloaded\n");
+    let status = site.lb.cli(&["status"]).success();
+    let upgrade = site.lb.cli(&["upgrade"]).success();
+    site.lb.follow(
+        upgrade
+            .stdout
+            .trim()
+            .rsplit(' ')
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap(),
+    );
+    for output in [reload, status, upgrade] {
+        assert!(
+            output.stderr.starts_with("warning: ") && output.stderr.contains(WARNING),
+            "{output:?}"
+        );
+    }
+    assert_eq!(site.lb.try_reload(&site.config).success().stderr, "");
+}
+
+#[test]
 fn drain_waits_for_the_last_connection() {
     let site = Site::start();
     site.lb.cli(&["drain", "web", "b", "--wait"]).success();

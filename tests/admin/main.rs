@@ -24,6 +24,7 @@ const TOKEN: &str = "open-sesame";
 const BEARER: (&str, &str) = ("Authorization", "Bearer open-sesame");
 /// Awkward in a URL, a label, JSON and HTML alike.
 const ODD_NAME: &str = r#"<img src=x onerror=alert(1)> a/b?c%20 \" \\ \n é\"#;
+const WARNING: &str = "192.0.2.1 is not an address of this host";
 
 /// An HTTP listener, and a pool `web` with a breaker and the servers `a` and `b`.
 struct Site {
@@ -69,6 +70,15 @@ impl Site {
             b,
             config,
         }
+    }
+
+    /// A file that loads, and draws [`WARNING`].
+    fn config_with_warning(&self) -> String {
+        let check = "{ type = 'tcp', source = '192.0.2.1' }";
+        format!(
+            "{}\n[pools.'{ODD_NAME}']\nservers = '{}'\ncheck = {check}",
+            self.config, self.a
+        )
     }
 
     /// A call with the token on a server of `web`.

@@ -51,6 +51,9 @@ fn the_page_follows_the_pool_and_shows_names_as_text() {
     eventually_eq("the banner goes", json!(""), || {
         page.eval("banners.textContent")
     });
+    site.lb.reload(&site.config_with_warning());
+    page.wait_for_text("#banners", WARNING);
+    assert_eq!(page.eval("document.images.length"), 0);
     site.lb.stop();
     page.wait_for_text("#banners", "does not answer");
 }

@@ -41,7 +41,7 @@ function showSome(rows, items, cells, note) {
 const banner = (tone, title, text) =>
   make("p", `banner ${tone}`, make("b", "", `${MARKS[tone]} ${title} `), make("span", "", text));
 
-function banners({ listeners, pools, ready, last_reload_successful }) {
+function banners({ listeners, pools, ready, last_reload_successful, warnings }) {
   const inUse = new Set(listeners.flatMap(listener => listener.pools)), all = [];
   for (const { name, usable, fail_open } of pools) {
     if (!usable && inUse.has(name)) all.push(["bad", `Pool ${name} has no usable server.`, "It refuses all new traffic."]);
@@ -54,6 +54,7 @@ function banners({ listeners, pools, ready, last_reload_successful }) {
   for (const pool of pools) {
     for (const { name, reason } of pool.unresolved) all.push(["warn", `${name} in pool ${pool.name} does not resolve:`, reason]);
   }
+  for (const warning of warnings) all.push(["warn", "Warning:", warning]);
   if (all.length > MAX_BANNERS) all.splice(MAX_BANNERS, Infinity, ["warn", `And ${all.length - MAX_BANNERS} more.`, ""]);
   return all.map(words => banner(...words));
 }

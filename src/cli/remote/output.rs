@@ -2,6 +2,8 @@
 
 use std::io::{self, Write};
 
+use serde_json::Value;
+
 /// Why a command ends early.
 pub enum Stop {
     Failed(Vec<String>),
@@ -25,6 +27,14 @@ pub fn say(text: &str) -> Result<(), Stop> {
         io::ErrorKind::BrokenPipe => Stop::OutputClosed,
         _ => Stop::failed(format!("cannot write the output: {error}")),
     })
+}
+
+/// Prints the `warnings` of a response, if it has any.
+pub fn warn(response: &Value) {
+    let warnings = response["warnings"].as_array().into_iter().flatten();
+    for warning in warnings.filter_map(Value::as_str) {
+        let _ = writeln!(io::stderr(), "warning: {}", printable(warning));
+    }
 }
 
 /// Text that cannot move the cursor, recolour the terminal or reorder a line.

@@ -41,6 +41,8 @@ const HEALTH: usize = 3;
 const CIRCUIT: usize = 4;
 const NUMBERS: [usize; 2] = [5, 6];
 const REASON: usize = 7;
+/// How many servers a note names.
+const MAX_LISTED: usize = 10;
 
 const BOLD: &str = "1";
 const RED: &str = "31";
@@ -129,9 +131,12 @@ fn notes(pool: &Pool) -> Vec<String> {
         notes.push(format!("pool {name} has no servers"));
     }
     if !pool.replaced.is_empty() {
-        let count = pool.replaced.len();
+        let mut listed = pool.replaced[..pool.replaced.len().min(MAX_LISTED)].join(", ");
+        if pool.replaced.len() > MAX_LISTED {
+            listed += &format!(" and {} more", pool.replaced.len() - MAX_LISTED);
+        }
         notes.push(format!(
-            "pool {name} keeps {count} of its former servers in use until a new one is proven"
+            "pool {name} keeps former servers in use until a new one has passed its health checks: {listed}"
         ));
     }
     for Unresolved { name: host, reason } in &pool.unresolved {

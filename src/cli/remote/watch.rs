@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use super::{
     client::Client,
-    output::{Stop, printable, say},
+    output::{Stop, printable, say, warn},
     table,
 };
 
@@ -41,9 +41,19 @@ pub async fn status(client: &Client, json: bool, watch: bool) -> Result<(), Stop
         };
         say(&text)?;
         if !watch {
+            if !json {
+                warnings(client).await;
+            }
             return Ok(());
         }
         sleep(Duration::from_secs(1)).await;
+    }
+}
+
+/// Prints the running process's warnings. The command has done its job even if that fails.
+pub async fn warnings(client: &Client) {
+    if let Ok(status) = client.get("/api/v1/status").await {
+        warn(&status);
     }
 }
 
