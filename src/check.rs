@@ -2,6 +2,7 @@
 
 mod grpc;
 mod http;
+mod icmp_limit;
 mod icmp_socket;
 mod limits;
 mod ping;
@@ -19,6 +20,7 @@ mod syn_socket;
 mod tcp;
 mod tls;
 mod udp;
+mod udp_hosts;
 mod verdict;
 
 use std::{cell::Cell, io, rc::Rc, sync::Arc, thread, time::Duration};

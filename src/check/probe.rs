@@ -9,7 +9,7 @@ use std::{
 use super::{
     icmp_socket,
     request_line::RequestLine,
-    syn_socket,
+    syn_socket, udp_hosts,
     verdict::{Step, Verdict},
 };
 use crate::{
@@ -23,6 +23,7 @@ use crate::{
 pub struct Prober {
     pub syn: syn_socket::Sockets,
     pub ping: icmp_socket::Clients,
+    pub udp: udp_hosts::Hosts,
     /// For `tls` and `https` checks on a pool that has no TLS settings.
     pub unverified: OnceCell<Result<Connector, String>>,
 }

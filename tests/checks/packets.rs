@@ -194,3 +194,53 @@ fn a_probe_that_connects_to_itself_fails() {
         }
     }
 }
+
+/// Ten closed UDP ports on the servers' host, which limits its ICMP errors, and `others`.
+fn among_closed_ports(here: &Netns, others: &[&str], check: &str) -> Launch {
+    let closed = (100..110).map(|port| format!("10.9.0.2:{port}"));
+    let servers = Vec::from_iter(closed.chain(others.iter().map(ToString::to_string)));
+    let servers = Vec::from_iter(servers.iter().map(|server| server as &dyn Display));
+    let config = config(
+        "udp",
+        free_address(),
+        &servers,
+        &format!("check = {{ {check} }}"),
+    );
+    Launch::new(&config).wrapper(&here.wrapper())
+}
+
+#[test]
+#[ignore = "run by make test-system"]
+fn one_probe_of_many_closed_udp_ports_fails_them_all() {
+    let (here, _there) = hosts();
+    let launch = among_closed_ports(&here, &[], "timeout = '500ms'");
+    let table = launch.cli(&["probe"]).exits(1).stdout;
+    assert_eq!(table.matches("  port unreachable").count(), 10, "{table}");
+}
+
+#[test]
+#[ignore = "run by make test-system"]
+fn closed_udp_ports_never_pass_and_open_ones_beside_them_do() {
+    let (here, there) = hosts();
+    let silent = |address: &str| {
+        there.enter(|| UdpServer::start_at(address.parse().unwrap(), |_, _, _| Ok(0)))
+    };
+    let open = silent(SERVERS[0]);
+    let check = "interval = '500ms', healthy_threshold = 2, unhealthy_threshold = 2";
+    let lb = among_closed_ports(&here, &[SERVERS[0]], check).start_alive();
+    for port in 100..110 {
+        lb.wait_for_health("p", format!("10.9.0.2:{port}"), "unhealthy");
+    }
+    lb.wait_for_health("p", &open, "healthy");
+    for port in 100..110 {
+        assert_eq!(results(&lb, &format!("10.9.0.2:{port}"), "pass"), 0.0);
+    }
+    assert_eq!(results(&lb, &open, "fail"), 0.0);
+
+    let reopened = silent("10.9.0.2:105");
+    eventually("the port that opened passes", || {
+        results(&lb, &reopened, "pass") > 0.0
+    });
+    open.stop();
+    lb.wait_for_health("p", &open, "unhealthy");
+}
