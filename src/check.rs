@@ -2,6 +2,7 @@
 
 mod grpc;
 mod http;
+mod icmp_error;
 mod icmp_limit;
 mod icmp_socket;
 mod limits;

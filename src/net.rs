@@ -15,7 +15,10 @@ use std::{cell::RefCell, io};
 pub use batch::poll_batch;
 pub use batched::Batched;
 pub use stream::Stream;
-pub use sys::{Datagram, Inbox, Return, defer_port, duplicate, send_datagrams, watch};
+pub use sys::{
+    Datagram, Inbox, Return, defer_port, duplicate, queue_errors, receive_error, send_datagrams,
+    watch,
+};
 
 /// Whether this host ran out of something, which says nothing about the peer.
 pub fn is_local(error: &io::Error) -> bool {

@@ -22,7 +22,7 @@ use crate::{
 #[derive(Default)]
 pub struct Prober {
     pub syn: syn_socket::Sockets,
-    pub ping: icmp_socket::Clients,
+    pub ping: icmp_socket::Sockets,
     pub udp: udp_hosts::Hosts,
     /// For `tls` and `https` checks on a pool that has no TLS settings.
     pub unverified: OnceCell<Result<Connector, String>>,
@@ -113,6 +113,18 @@ impl<'a> Probe<'a> {
     /// From here on, running out of time fails with "no `what` in 2s".
     pub fn waiting_for(&self, what: impl Into<Cow<'static, str>>) {
         self.silence.set(Some(Silence::Missing(what.into())));
+    }
+
+    /// As [`Self::waiting_for`], naming an error that came too late for the previous probe.
+    pub fn waiting_again_for(&self, what: &'static str, late_error: Option<String>) {
+        match late_error {
+            Some(error) => {
+                let timeout = format_duration(self.check.timeout);
+                let reason = format!("no {what} in {timeout}; the previous probe drew {error}");
+                self.at_timeout(Verdict::fail(reason));
+            }
+            None => self.waiting_for(what),
+        }
     }
 
     /// From here on, running out of time gives this verdict.

@@ -14,7 +14,7 @@ pub async fn probe(probe: &Probe<'_>) -> Step<()> {
     let origin = Origin::toward(peer.ip(), probe.check.source);
     let raw = probe.prober.syn.get(origin)?;
     let attempt = raw.attempt(peer);
-    probe.waiting_for("SYN+ACK");
+    probe.waiting_again_for("SYN+ACK", raw.late_errors.take(peer, probe.check));
     attempt.send()?;
     let verdict = match timeout(RESEND_AFTER, attempt.answer()).await {
         Ok(verdict) => verdict,

@@ -60,6 +60,61 @@ pub(super) fn report_destination(fd: BorrowedFd<'_>, ipv6: bool) -> io::Result<(
     }
 }
 
+/// Has an unconnected socket queue the ICMP errors that its packets draw, for [`receive_error`].
+pub fn queue_errors(fd: BorrowedFd<'_>, ipv6: bool) -> io::Result<()> {
+    if ipv6 {
+        set_option(fd, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, 1)
+    } else {
+        set_option(fd, libc::IPPROTO_IP, libc::IP_RECVERR, 1)
+    }
+}
+
+/// An entry of a socket's error queue. ip(7) describes the fields, under `IP_RECVERR`.
+pub struct QueuedError {
+    pub error: libc::sock_extended_err,
+    /// The host that sent the ICMP message.
+    pub reporter: Option<IpAddr>,
+    /// Where the packet that drew it was going.
+    pub destination: Option<IpAddr>,
+    /// The start of that packet, after its IP header.
+    pub quoted: [u8; 8],
+}
+
+/// Takes one entry from the error queue, without blocking.
+pub fn receive_error(fd: BorrowedFd<'_>) -> io::Result<QueuedError> {
+    /// The one control message, and the address that follows it.
+    #[repr(C)]
+    struct Control(libc::cmsghdr, libc::sock_extended_err, Address);
+    /// A `sockaddr_in` or a `sockaddr_in6`.
+    type Address = [u8; size_of::<libc::sockaddr_in6>()];
+    let ip = |address: &Address| match c_int::from(u16::from_ne_bytes(*address.first_chunk()?)) {
+        libc::AF_INET => Some(IpAddr::from(*address[4..].first_chunk::<4>()?)),
+        libc::AF_INET6 => Some(IpAddr::from(*address[8..].first_chunk::<16>()?)),
+        _ => None,
+    };
+    // SAFETY: these hold only integers and raw pointers, for which zero is a value.
+    let (mut header, mut control, mut name): (libc::msghdr, Control, Address) =
+        unsafe { mem::zeroed() };
+    let mut quoted = [0; 8];
+    let mut buffer = libc::iovec {
+        iov_base: quoted.as_mut_ptr().cast(),
+        iov_len: quoted.len(),
+    };
+    (header.msg_iov, header.msg_iovlen) = (&raw mut buffer, 1);
+    (header.msg_name, header.msg_namelen) = (name.as_mut_ptr().cast(), name.len() as _);
+    header.msg_control = (&raw mut control).cast();
+    header.msg_controllen = size_of::<Control>() as _;
+    let flags = libc::MSG_ERRQUEUE | libc::MSG_DONTWAIT;
+    // SAFETY: the header points at locals that outlive the call, with the true size of each.
+    check(unsafe { libc::recvmsg(fd.as_raw_fd(), &raw mut header, flags) } as c_int)?;
+    Ok(QueuedError {
+        error: control.1,
+        reporter: ip(&control.2),
+        destination: ip(&name),
+        quoted,
+    })
+}
+
 /// A second descriptor for a socket of which a crate shows only the number.
 pub fn duplicate(fd: RawFd) -> io::Result<OwnedFd> {
     // SAFETY: the call takes no pointer, and fails on a number that is not open.

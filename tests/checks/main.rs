@@ -13,6 +13,7 @@ mod states;
 mod tcp;
 mod tls;
 mod udp;
+mod unreachable;
 
 use std::{fmt::Display, net::SocketAddr};
 

@@ -2,25 +2,25 @@
 
 use super::*;
 
-const SERVERS: [&str; 2] = ["10.9.0.2:80", "[fd09::2]:80"];
+pub const SERVERS: [&str; 2] = ["10.9.0.2:80", "[fd09::2]:80"];
 
 /// The balancer's host and the servers', joined over IPv4 (`four`) and IPv6 (`six`).
-fn hosts() -> (Netns, Netns) {
+pub fn hosts() -> (Netns, Netns) {
     let (here, there) = (Netns::create(), Netns::create());
     here.link("four", "10.9.0.1/24", &there, "10.9.0.2/24");
     here.link("six", "fd09::1/64", &there, "fd09::2/64");
     (here, there)
 }
 
-fn from(here: &Netns, server: &str, keys: &[&str]) -> Launch {
+pub fn from(here: &Netns, server: &str, keys: &[&str]) -> Launch {
     one("tcp", &server, keys).wrapper(&here.wrapper())
 }
 
-fn listen(there: &Netns, server: &str) -> TcpServer {
+pub fn listen(there: &Netns, server: &str) -> TcpServer {
     there.enter(|| TcpServer::start_at(server.parse().unwrap(), echo))
 }
 
-fn filter(there: &Netns, rule: &str) {
+pub fn filter(there: &Netns, rule: &str) {
     let chain = "chain input { type filter hook input priority 0;";
     let table = format!("table inet test {{ {chain} {rule}; }}; }}");
     there.run(&["nft", &table]).success();

@@ -38,6 +38,12 @@ pub fn syn(from: SocketAddr, to: SocketAddr, sequence: u32) -> Syn {
     bytes
 }
 
+/// The source port, destination port and sequence number with which a TCP header starts.
+pub fn ports_and_sequence(start: [u8; 8]) -> (u16, u16, u32) {
+    let bits = u64::from_be_bytes(start);
+    ((bits >> 48) as u16, (bits >> 32) as u16, bits as u32)
+}
+
 /// A SYN+ACK or a RST+ACK.
 #[derive(Debug, PartialEq)]
 pub struct Answer {

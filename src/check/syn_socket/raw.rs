@@ -13,7 +13,7 @@ use std::{
 use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, addr::SocketAddrArg, sendmmsg};
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::{
-    io::Interest,
+    io::{Interest, Ready},
     net::UdpSocket,
     sync::{Notify, SetOnce},
 };
@@ -21,12 +21,13 @@ use tokio::{
 use super::packet::{self, Answer, Syn};
 use crate::{
     check::{
+        icmp_error::{self, FailedSends, IcmpError, LateErrors},
         limits::BURST,
         socket::{Origin, grow_buffers},
         verdict::{Step, Verdict},
     },
     clock,
-    net::Inbox,
+    net::{self, Inbox},
 };
 
 /// Source ports. With several, a probe seldom meets what the one before left in a firewall.
@@ -46,6 +47,7 @@ pub struct Raw {
     pending: RefCell<HashMap<SocketAddr, Rc<Handshake>>>,
     outbox: RefCell<Vec<(Rc<Handshake>, Syn)>>,
     has_mail: Notify,
+    pub late_errors: LateErrors,
 }
 
 /// Probes of one address at one time share this, as two SYNs on one port would spoil each other.
@@ -65,6 +67,7 @@ impl Raw {
         let numbers: Vec<_> = ports.iter().map(|(port, _)| *port).collect();
         socket.attach_filter(&packet::filter(origin.ipv6, &numbers))?;
         grow_buffers(&socket);
+        net::queue_errors(socket.as_fd(), origin.ipv6)?;
         Ok(Self {
             origin,
             socket: UdpSocket::from_std(socket.into())?,
@@ -74,6 +77,7 @@ impl Raw {
             pending: RefCell::default(),
             outbox: RefCell::default(),
             has_mail: Notify::new(),
+            late_errors: LateErrors::default(),
         })
     }
 
@@ -111,8 +115,8 @@ impl Raw {
             tokio::select! {
                 // Answers first, so that they never pile up behind what is sent.
                 biased;
-                Ok(()) = self.socket.readable() => {
-                    if self.socket.try_io(Interest::READABLE, || self.receive(&mut inbox)).is_ok() {
+                Ok(ready) = self.socket.ready(Interest::READABLE | Interest::ERROR) => {
+                    if self.read(ready, &mut inbox) {
                         // A flood of packets must not hold up the other probes.
                         self.flush();
                         tokio::task::yield_now().await;
@@ -139,21 +143,64 @@ impl Raw {
             let mut messages: Vec<_> = (peers.iter().zip(&bodies).zip(&mut controls))
                 .map(|((peer, body), control)| MMsgHdr::new_with_addr(peer, body, control))
                 .collect();
-            let mut done = 0;
+            let (mut done, mut failed) = (0, FailedSends::default());
             while let Some((next, _)) = batch.get(done) {
-                let sent = sendmmsg(&self.socket, &mut messages[done..], SendFlags::empty());
-                done += sent.unwrap_or_else(|error| {
-                    self.conclude(next, self.origin.send_error(next.peer, error.into()));
-                    1
-                });
+                done += match sendmmsg(&self.socket, &mut messages[done..], SendFlags::empty()) {
+                    Ok(count) => count,
+                    Err(error) => {
+                        let own = || self.origin.send_error(next.peer, error.into());
+                        let Some(verdict) = failed.note(self.read_errors(), own) else {
+                            continue;
+                        };
+                        self.conclude(next, verdict);
+                        1
+                    }
+                };
+                failed = FailedSends::default();
             }
+        }
+    }
+
+    /// Reads some answers and errors, and says whether more may be waiting.
+    fn read(&self, ready: Ready, inbox: &mut Inbox) -> bool {
+        let errors = || {
+            self.read_errors()
+                .then_some(())
+                .ok_or(io::ErrorKind::WouldBlock.into())
+        };
+        let more_errors = ready.is_error() && self.socket.try_io(Interest::ERROR, errors).is_ok();
+        let answers = self
+            .socket
+            .try_io(Interest::READABLE, || self.receive(inbox));
+        answers.is_ok() || more_errors
+    }
+
+    fn read_errors(&self) -> bool {
+        icmp_error::read(self.socket.as_fd(), |error| self.deliver_error(error))
+    }
+
+    /// A raw socket gets the errors of every TCP packet of this host.
+    fn deliver_error(&self, error: IcmpError) {
+        let (from_port, to_port, sequence) = packet::ports_and_sequence(error.quoted);
+        let peer = SocketAddr::new(error.destination, to_port);
+        let handshake = self.pending.borrow().get(&peer).cloned();
+        match handshake.filter(|sent| (sent.port, sent.sequence) == (from_port, sequence)) {
+            Some(handshake) => self.conclude(&handshake, Verdict::fail(error.reason)),
+            None if self.ports.iter().any(|(port, _)| *port == from_port) => {
+                self.late_errors.add(peer, error.reason)
+            }
+            None => {}
         }
     }
 
     /// Reads some answers, and gives `WouldBlock` if that was all of them.
     fn receive(&self, inbox: &mut Inbox) -> io::Result<()> {
         for _ in 0..4 * BURST / Inbox::CAPACITY {
-            let count = inbox.receive(self.socket.as_fd()).unwrap_or(0);
+            let count = match inbox.receive(self.socket.as_fd()) {
+                // An ICMP error fails one read, and answers may be waiting behind it.
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => continue,
+                count => count?,
+            };
             let packets = inbox.datagrams();
             let answers =
                 packets.filter_map(|packet| Answer::parse(packet.from.ip(), packet.bytes));
