@@ -38,7 +38,7 @@ use crate::{
     meter::ListenerMeter,
     pool::{Hub, Pool},
 };
-use keeper::Keeper;
+use keeper::{Fault, Keeper};
 
 /// How often the table is checked for changes by others.
 const WATCH: Duration = Duration::from_millis(250);
@@ -60,6 +60,7 @@ pub struct Kernel {
     /// Empty until there is something to forward.
     tasks: Vec<JoinHandle<()>>,
     applied: bool,
+    pools: Vec<Arc<Pool>>,
 }
 
 struct Shared {
@@ -69,23 +70,26 @@ struct Shared {
     sweeping: Mutex<()>,
     sweep_soon: Notify,
     paused: AtomicBool,
+    fault: Fault,
 }
 
 impl Kernel {
     /// With `inherited`, the counts in the table that is already there go on.
     pub fn new(instance: &str, hub: Arc<Hub>, inherited: bool) -> Self {
-        let table = table_name(instance);
+        let (table, fault) = (table_name(instance), Fault::default());
         Self {
             shared: Arc::new(Shared {
-                keeper: Mutex::new(Keeper::new(table.clone(), inherited)),
+                keeper: Mutex::new(Keeper::new(table.clone(), inherited, fault.clone())),
                 table,
                 sweeping: Mutex::new(()),
                 sweep_soon: Notify::new(),
                 paused: AtomicBool::new(false),
+                fault,
             }),
             hub,
             tasks: Vec::new(),
             applied: false,
+            pools: Vec::new(),
         }
     }
 
@@ -96,6 +100,7 @@ impl Kernel {
         drain_timeout: Duration,
     ) -> Result<(), String> {
         let first = !std::mem::replace(&mut self.applied, true);
+        self.pools = forwards.iter().map(|it| it.pool.clone()).collect();
         if self.tasks.is_empty() {
             if forwards.is_empty() {
                 // A table from a run that crashed would take the ports of proxy listeners.
@@ -120,6 +125,15 @@ impl Kernel {
         if !self.tasks.is_empty() {
             self.shared.sweep(false).await;
         }
+    }
+
+    /// Why the rules lag behind the pools, if they do. With a `pool`, only if it has a part in them.
+    pub fn fault(&self, pool: Option<&str>) -> Option<String> {
+        let concerned = pool.is_none_or(|pool| self.pools.iter().any(|it| &*it.name == pool));
+        let cause = self.shared.fault.load_full().filter(|_| concerned)?;
+        Some(format!(
+            "the change is made, but the kernel's rules do not have it yet: {cause}"
+        ))
     }
 
     /// Leaves the table alone, so that a successor can take it.

@@ -141,6 +141,12 @@ impl Runtime {
     }
 
     async fn obey(&mut self, command: Command) -> Result<Done, Refused> {
+        let pool = match &command {
+            Command::Edit { pool, .. }
+            | Command::Add { pool, .. }
+            | Command::Remove { pool, .. } => Some(pool.clone()),
+            _ => None,
+        };
         let done = match command {
             Command::Reload => self.reload().await?,
             Command::Upgrade => return self.upgrade().await,
@@ -149,7 +155,16 @@ impl Runtime {
             Command::Remove { pool, server } => self.remove_server(&pool, &server)?,
         };
         self.kernel.settle().await;
-        Ok(done)
+        self.note_kernel_fault();
+        match self.kernel.fault(pool.as_deref()) {
+            Some(cause) => Err(Refused::Incomplete(cause)),
+            None => Ok(done),
+        }
+    }
+
+    fn note_kernel_fault(&self) {
+        let out_of_sync = self.kernel.fault(None).is_some();
+        self.vitals.kernel_out_of_sync.store(out_of_sync, Relaxed);
     }
 
     async fn reload(&mut self) -> Result<Done, Refused> {
@@ -195,6 +210,7 @@ impl Runtime {
         if self.pools.values().any(|(_, task)| task.is_finished()) {
             return Err("the keeper of a pool died".into());
         }
+        self.note_kernel_fault();
         budget::resize(self.reserve);
         if self.stamps.have_changed() {
             match self.reconfigure(self.config.clone()).await {

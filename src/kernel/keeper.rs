@@ -3,9 +3,11 @@
 use std::{
     collections::{BTreeMap, HashMap},
     io, mem,
+    sync::Arc,
     time::Duration,
 };
 
+use arc_swap::ArcSwapOption;
 use tracing::{debug, info, warn};
 
 use super::{
@@ -21,6 +23,9 @@ use crate::{
     clock,
     config::{ListenAddress, Protocol},
 };
+
+/// Why the last transaction failed. It can be read while the next one runs.
+pub type Fault = Arc<ArcSwapOption<String>>;
 
 pub struct Keeper {
     table: String,
@@ -39,6 +44,7 @@ pub struct Keeper {
     /// The readings that the metrics already hold.
     counts: Counts,
     blind: bool,
+    fault: Fault,
 }
 
 /// An address that is no longer listened on, while its connections drain.
@@ -50,7 +56,7 @@ struct Former {
 }
 
 impl Keeper {
-    pub fn new(table: String, inherited: bool) -> Self {
+    pub fn new(table: String, inherited: bool, fault: Fault) -> Self {
         Self {
             table,
             fronts: BTreeMap::new(),
@@ -63,6 +69,7 @@ impl Keeper {
             counting: inherited,
             counts: Counts::new(),
             blind: false,
+            fault,
         }
     }
 
@@ -193,6 +200,12 @@ impl Keeper {
     }
 
     async fn install(&mut self) -> Result<(), String> {
+        let result = self.write().await;
+        self.fault.store(result.clone().err().map(Arc::new));
+        result
+    }
+
+    async fn write(&mut self) -> Result<(), String> {
         if !self.stale {
             return Ok(());
         }

@@ -67,7 +67,6 @@ pub struct Vitals {
     pub reloads_ok: AtomicU64,
     pub reloads_failed: AtomicU64,
     pub last_reload_failed: AtomicBool,
-    #[allow(dead_code, reason = "kernel forwarding is about to report it")]
     pub kernel_out_of_sync: AtomicBool,
     pub access_log_dropped: Arc<AtomicU64>,
 }
@@ -103,7 +102,6 @@ pub enum Refused {
     /// Nothing changed, for these reasons.
     Invalid(Vec<String>),
     /// The change was made, but the kernel's rules lack it.
-    #[allow(dead_code, reason = "kernel forwarding is about to report it")]
     Incomplete(String),
     Stopping,
 }

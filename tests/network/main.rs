@@ -4,6 +4,7 @@
 mod support;
 
 mod changes;
+mod faults;
 mod forwarding;
 mod lab;
 mod lifecycle;

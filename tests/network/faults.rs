@@ -1,0 +1,108 @@
+//! Stray packets, closed ports, a failing `nft`, and a second process.
+
+use std::{
+    fs,
+    io::Read,
+    net::{SocketAddr, TcpStream},
+    os::unix::fs::PermissionsExt,
+    thread,
+};
+
+use pnet_packet::tcp::{MutableTcpPacket, TcpFlags, TcpPacket, ipv4_checksum, ipv6_checksum};
+use socket2::{Domain, Protocol, Socket, Type};
+
+use crate::{lab::*, support::*};
+
+const A: &str = "10.2.0.2:90";
+const B: &str = "10.2.0.3:90";
+const IN_SYNC: &str = "evenkeel_kernel_rules_in_sync";
+
+/// Sees the TCP segments that arrive at one address, and sends its own from there.
+struct Wiretap(Socket, SocketAddr);
+
+impl Wiretap {
+    fn new(netns: &Netns, address: SocketAddr) -> Self {
+        let domain = Domain::for_address(address);
+        let socket = netns.enter(|| Socket::new(domain, Type::RAW, Some(Protocol::TCP)));
+        let socket = socket.unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket
+            .bind(&SocketAddr::new(address.ip(), 0).into())
+            .unwrap();
+        Self(socket, address)
+    }
+
+    /// Answers the last segment that `peer` sent with one far outside the window. A reset that this
+    /// draws has the sequence number that our own end expects.
+    fn send_stray(&self, peer: SocketAddr) {
+        let (mut buffer, mut last) = ([0; 2048], None);
+        while let Ok(length) = (&self.0).read(&mut buffer) {
+            let start = if peer.is_ipv4() { 20 } else { 0 };
+            let seen = TcpPacket::new(&buffer[start..length]).unwrap();
+            let data = length - start - usize::from(seen.get_data_offset()) * 4;
+            last = Some((
+                seen.get_sequence().wrapping_add(data as u32),
+                seen.get_acknowledgement(),
+            ));
+            self.0.set_nonblocking(true).unwrap();
+        }
+        let ((theirs, ours), mut bytes) = (last.unwrap(), [0; 24]);
+        let mut segment = MutableTcpPacket::new(&mut bytes).unwrap();
+        segment.set_source(self.1.port());
+        segment.set_destination(peer.port());
+        segment.set_sequence(ours.wrapping_add(1 << 30));
+        segment.set_acknowledgement(theirs);
+        segment.set_data_offset(5);
+        segment.set_flags(TcpFlags::ACK);
+        segment.set_window(512);
+        let whole = segment.to_immutable();
+        let checksum = match (self.1, peer) {
+            (SocketAddr::V4(from), SocketAddr::V4(to)) => ipv4_checksum(&whole, from.ip(), to.ip()),
+            (SocketAddr::V6(from), SocketAddr::V6(to)) => ipv6_checksum(&whole, from.ip(), to.ip()),
+            _ => unreachable!(),
+        };
+        segment.set_checksum(checksum);
+        let to = SocketAddr::new(peer.ip(), 0);
+        self.0.send_to(&bytes, &to.into()).unwrap();
+    }
+}
+
+#[test]
+#[ignore = "run by make test-system"]
+fn a_change_that_nft_refuses_fails_and_is_applied_later() {
+    let lab = Lab::new();
+    let _servers = [lab.tcp("a", A), lab.tcp("b", B)];
+    let proxied = format!(
+        "[pools.q]\nservers = '{A}'\ncheck.type = 'none'\n\
+         [listeners.q]\nprotocol = 'tcp'\naddress = '10.1.0.1:81'\npool = 'q'"
+    );
+    let file = config("tcp", "", &format!("servers = ['{A}', '{B}']")) + &proxied;
+    let script = "#!/bin/sh\n[ -e \"$0.broken\" ] && [ \"$1\" != --check ] && echo out of order >&2 && exit 1\n\
+                  exec /usr/sbin/nft \"$@\"\n";
+    let launch = lab.launch(&file).file("nft", script);
+    fs::set_permissions(launch.path("nft"), fs::Permissions::from_mode(0o755)).unwrap();
+    let path = format!(
+        "{}:{}",
+        launch.path("").display(),
+        std::env::var("PATH").unwrap()
+    );
+    let lb = launch.env("PATH", &path).start();
+    assert_eq!(lb.metric(IN_SYNC, &[]), 1.0);
+
+    lb.write("nft.broken", "");
+    for command in [
+        &["drain", "p", A][..],
+        &["drain", "p", A, "--wait"],
+        &["reload"],
+    ] {
+        let text = lb.cli(command).exits(1).text();
+        assert!(text.contains("out of order"), "{text}");
+    }
+    assert_eq!(lb.metric(IN_SYNC, &[]), 0.0);
+    assert_eq!(lab.shares(4), "a=2 b=2");
+    lb.cli(&["drain", "q", A]).success();
+
+    fs::remove_file(lb.path("nft.broken")).unwrap();
+    lb.wait_for_metric(IN_SYNC, &[], 1.0);
+    assert_eq!(lab.shares(4), "b=4");
+}
