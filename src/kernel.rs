@@ -15,6 +15,7 @@ mod render;
 mod ruleset;
 mod slots;
 mod sweep;
+mod view;
 
 use std::{
     sync::{
@@ -31,27 +32,22 @@ use tokio::{
 };
 use tracing::{error, warn};
 
-pub use preflight::{preflight, rules};
+pub use {
+    front::Forward,
+    preflight::{preflight, rules},
+};
 
 use crate::{
-    clock, config,
-    meter::ListenerMeter,
+    clock,
     pool::{Hub, Pool},
 };
 use keeper::{Fault, Keeper};
+use ruleset::table_name;
 
 /// How often the table is checked for changes by others.
 const WATCH: Duration = Duration::from_millis(250);
 /// How often flows are counted, unless there are so many that it takes long.
 const CENSUS: Duration = Duration::from_secs(1);
-
-/// A listener with `forwarding = "kernel"`.
-pub struct Forward {
-    pub name: String,
-    pub listener: Arc<config::Listener>,
-    pub pool: Arc<Pool>,
-    pub meter: Arc<ListenerMeter>,
-}
 
 /// Dropping it leaves the table as it is.
 pub struct Kernel {
@@ -250,10 +246,6 @@ async fn remove(table: &str) {
     if let Err(reason) = nft::run(&ruleset::removal(table)).await {
         warn!(table, reason, "cannot remove the nftables table");
     }
-}
-
-fn table_name(instance: &str) -> String {
-    format!("evenkeel_{instance}")
 }
 
 #[cfg(test)]

@@ -5,20 +5,27 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use tracing::warn;
 
 use super::{
-    Forward,
-    render::{self, Family, View},
     ruleset::Count,
     slots::{Row, Target, Usable},
     sweep::{Fate, Group},
+    view::{self, Family, View},
 };
 use crate::{
-    config::Strategy,
-    meter::{Counter, Rejection},
-    pool::{Server, Table},
+    config::{self, Strategy},
+    meter::{Counter, ListenerMeter, Rejection},
+    pool::{Pool, Server, Table},
 };
 
 /// More than a large pool takes to publish a change.
 const PUBLISHING: Duration = Duration::from_millis(500);
+
+/// A listener with `forwarding = "kernel"`.
+pub struct Forward {
+    pub name: String,
+    pub listener: Arc<config::Listener>,
+    pub pool: Arc<Pool>,
+    pub meter: Arc<ListenerMeter>,
+}
 
 pub struct Front {
     pub id: String,
@@ -181,7 +188,7 @@ impl Front {
             (Some("_accepted"), _) => tally.accepted.add(growth.packets),
             (Some("_denied"), _) => rejected(Rejection::Denied),
             (Some("_unserved"), _) => rejected(Rejection::NoServer),
-            (Some(_), Some(target)) if name == render::set_name(&self.id, target) => {
+            (Some(_), Some(target)) if name == view::set_name(&self.id, target) => {
                 if let Some(server) = self.known.get(&target).and_then(|k| k.server.as_ref()) {
                     server.kernel_tally().selected.add(growth.packets);
                 }

@@ -11,13 +11,13 @@ use arc_swap::ArcSwapOption;
 use tracing::{debug, info, warn};
 
 use super::{
-    Forward,
-    front::Front,
+    front::{Forward, Front},
     inspect,
     netlink::off_thread,
     nft, render,
     ruleset::{self, Count, Counts, Ruleset},
     sweep::{Fate, Group},
+    view,
 };
 use crate::{
     clock,
@@ -91,7 +91,7 @@ impl Keeper {
         }
         let mut old = mem::take(&mut self.fronts);
         for forward in forwards {
-            let id = render::id(&forward.name, forward.listener.protocol);
+            let id = view::id(&forward.name, forward.listener.protocol);
             let front = match old.remove(&id) {
                 Some(mut front) => {
                     front.reconfigure(forward);

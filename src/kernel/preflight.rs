@@ -5,11 +5,10 @@ use std::{collections::BTreeSet, fs, net::IpAddr};
 use rustix::thread::{CapabilitySet, capabilities, capability_is_in_ambient_set};
 
 use super::{
-    nft,
-    render::{self, Family, View},
-    ruleset::Counts,
+    nft, render,
+    ruleset::{Counts, table_name},
     slots::{Row, Target, Usable},
-    table_name,
+    view::{self, Family, View},
 };
 use crate::config::{Config, Forwarding, Listener, Pool, ServerAddress};
 
@@ -48,7 +47,7 @@ pub fn rules(config: &Config, instance: &str) -> String {
     let parts: Vec<_> = listeners(config)
         .map(|(name, listener, pool)| {
             let rows = Family::ALL.map(|family| Row::new(pool.strategy, &usable(pool, family)));
-            (render::id(name, listener.protocol), listener, pool, rows)
+            (view::id(name, listener.protocol), listener, pool, rows)
         })
         .collect();
     if parts.is_empty() {

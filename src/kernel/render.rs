@@ -1,72 +1,19 @@
 //! Listeners and their usable servers, as nftables rules.
 
-use std::{collections::BTreeSet, net::IpAddr};
+use std::collections::BTreeSet;
 
 use ipnet::IpNet;
 
 use super::{
     conntrack::LABEL,
     ruleset::{Chain, Collection, Ruleset},
-    slots::{Row, Target},
+    slots::Target,
+    view::{Family, View, ports, set_name},
 };
-use crate::{
-    balance,
-    config::{ListenAddress, Listener, Protocol},
-};
+use crate::config::Protocol;
 
 /// The kernel holds a flow's timeout in 31 bits of clock ticks.
 const LONGEST_IDLE: u64 = 20 * 24 * 3600;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Family {
-    V4,
-    V6,
-}
-
-impl Family {
-    pub const ALL: [Self; 2] = [Self::V4, Self::V6];
-
-    pub fn of(ip: IpAddr) -> Self {
-        if ip.is_ipv4() { Self::V4 } else { Self::V6 }
-    }
-
-    pub fn is_used_by(self, listener: &Listener) -> bool {
-        listener.address.iter().any(|at| Self::of(at.ip) == self)
-    }
-
-    pub fn digit(self) -> u8 {
-        [4, 6][self as usize]
-    }
-
-    fn header(self) -> &'static str {
-        ["ip", "ip6"][self as usize]
-    }
-}
-
-/// What the rules need to know of a listener.
-pub struct View<'a> {
-    pub id: &'a str,
-    pub listener: &'a Listener,
-    /// By [`Family`].
-    pub rows: [&'a Row; 2],
-    /// The servers whose new flows are counted.
-    pub servers: BTreeSet<Target>,
-}
-
-/// How the names of a listener's chains and counters begin. Only ASCII letters and digits of the
-/// user's text get in; the hash tells apart the names that this makes alike.
-pub fn id(name: &str, protocol: Protocol) -> String {
-    let plain = name.chars().filter(char::is_ascii_alphanumeric);
-    let plain: String = plain.take(24).collect();
-    let hash = balance::key(name.as_bytes()) >> 16;
-    format!("{}_{plain}_{hash:012x}", protocol.name())
-}
-
-/// The set that counts the new flows to a server.
-pub fn set_name(id: &str, server: Target) -> String {
-    let kind = server.port.map_or("hosts", |_| "servers");
-    format!("{id}_{kind}{}", Family::of(server.ip).digit())
-}
 
 /// Without `listening`, open flows go on and no new one starts.
 pub fn table(views: &[View], listening: bool) -> Ruleset {
@@ -261,13 +208,6 @@ fn key(family: Family, protocol: &str, with_port: bool) -> String {
         format!("{} daddr . {protocol} dport", family.header())
     } else {
         format!("{} daddr", family.header())
-    }
-}
-
-fn ports(at: &ListenAddress) -> String {
-    match (at.ports.start(), at.ports.end()) {
-        (first, last) if first == last => first.to_string(),
-        (first, last) => format!("{first}-{last}"),
     }
 }
 

@@ -45,6 +45,10 @@ pub struct Outline {
     pub maps: Vec<String>,
 }
 
+pub fn table_name(instance: &str) -> String {
+    format!("evenkeel_{instance}")
+}
+
 /// Removes the table, whether it exists or not.
 pub fn removal(table: &str) -> String {
     format!("add table inet {table}\ndelete table inet {table}\n")

@@ -3,11 +3,12 @@ use std::{collections::HashMap, net::IpAddr, path::Path};
 use super::{
     conntrack::{Flow, Owner, Stage},
     netlink::Attributes,
-    preflight::address_problems,
-    render::{self, View},
+    preflight::{address_problems, rules},
+    render,
     ruleset::{Counts, Ruleset},
     slots::{Row, SLOTS, Target, Usable},
     sweep::{Fate, Group, judge},
+    view::{self, View},
 };
 use crate::config::{self, Config, ListenAddress, Protocol, Strategy};
 
@@ -103,7 +104,7 @@ fn a_change_writes_only_what_differs() {
 #[test]
 fn names_never_become_syntax() {
     let names = ["a-b", "a_b", "ab", "a\"; flush ruleset; #\n", "", "é"];
-    let mut ids = names.map(|name| render::id(name, Protocol::Tcp));
+    let mut ids = names.map(|name| view::id(name, Protocol::Tcp));
     ids.sort();
     assert!(ids.windows(2).all(|pair| pair[0] != pair[1]));
     let plain = |c: char| c.is_ascii_alphanumeric() || c == '_';
@@ -113,7 +114,7 @@ fn names_never_become_syntax() {
 #[test]
 fn printed_rules_hold_the_first_priority() {
     let servers = "['127.0.0.2:1', { address = '127.0.0.3:1', priority = 1 }, 'name.test:1']";
-    let rules = super::rules(&file("127.0.0.1:80", servers), "x");
+    let rules = rules(&file("127.0.0.1:80", servers), "x");
     assert!(rules.contains("{ 0 : 127.0.0.2 . 1 }"), "{rules}");
     assert!(rules.lines().all(|line| line.contains(" inet evenkeel_x")));
 }
