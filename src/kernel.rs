@@ -3,6 +3,7 @@
 //! Rules are written through `nft`. Counters and conntrack are read over netlink, so no program
 //! runs while nothing changes.
 
+mod claim;
 mod conntrack;
 mod front;
 mod inspect;
@@ -41,6 +42,7 @@ use crate::{
     clock,
     pool::{Hub, Pool},
 };
+use claim::Claim;
 use keeper::{Fault, Keeper};
 use ruleset::table_name;
 
@@ -56,6 +58,8 @@ pub struct Kernel {
     /// Empty until there is something to forward.
     tasks: Vec<JoinHandle<()>>,
     applied: bool,
+    inherited: bool,
+    claim: Option<Claim>,
     pools: Vec<Arc<Pool>>,
 }
 
@@ -85,6 +89,8 @@ impl Kernel {
             hub,
             tasks: Vec::new(),
             applied: false,
+            inherited,
+            claim: None,
             pools: Vec::new(),
         }
     }
@@ -101,10 +107,14 @@ impl Kernel {
             if forwards.is_empty() {
                 // A table from a run that crashed would take the ports of proxy listeners.
                 if first && inspect::is_left_over(&self.shared.table) {
+                    self.claim(self.inherited)?;
                     remove(&self.shared.table).await;
+                    self.claim = None;
                 }
+                self.shared.fault.store(None);
                 return Ok(());
             }
+            self.claim(first && self.inherited)?;
             self.tasks = vec![
                 tokio::spawn(self.shared.clone().follow_pools(self.hub.clone())),
                 tokio::spawn(self.shared.clone().follow_flows()),
@@ -114,6 +124,25 @@ impl Kernel {
         keeper.configure(forwards, drain_timeout);
         self.shared.sweep_soon.notify_one();
         keeper.sync().await.map(drop)
+    }
+
+    fn claim(&mut self, successor: bool) -> Result<(), String> {
+        let table = &self.shared.table;
+        match claim::take(table, successor) {
+            Ok(Some(claim)) => self.claim = Some(claim),
+            Ok(None) => {
+                let cause = format!(
+                    "another evenkeel is already running this file, and has the nftables table \
+                     {table}; use `evenkeel reload` or `evenkeel upgrade`, or wait until it has stopped"
+                );
+                self.shared.fault.store(Some(Arc::new(cause.clone())));
+                return Err(cause);
+            }
+            Err(error) => {
+                warn!(table, %error, "cannot tell whether another process has this table")
+            }
+        }
+        Ok(())
     }
 
     /// Returns once the rules, the flows and the counts reflect every change made so far.

@@ -106,3 +106,33 @@ fn a_change_that_nft_refuses_fails_and_is_applied_later() {
     lb.wait_for_metric(IN_SYNC, &[], 1.0);
     assert_eq!(lab.shares(4), "b=4");
 }
+
+#[test]
+#[ignore = "run by make test-system"]
+fn a_second_run_of_the_file_refuses_to_start() {
+    let lab = Lab::new();
+    let _server = lab.tcp("a", A);
+    let file = config("tcp", "", &format!("servers = '{A}'")).replace("'1s'", "'5m'");
+    let lb = lab.start(&file);
+    let path = lb.config_path();
+    // Written without an admin address, so that no port is in the way.
+    let refuses = |text: &str| {
+        fs::write(&path, text).unwrap();
+        let second = lab
+            .balancer
+            .run(&[BINARY, "run", "-c", path.to_str().unwrap()]);
+        assert!(second.exits(1).text().contains("already running"));
+        lb.rewrite(&file);
+    };
+    refuses(&file.replace(A, B));
+    refuses(&file.replace("kernel", "proxy"));
+    for _ in 0..2 {
+        lb.upgrade();
+        refuses(&file);
+    }
+    let (mut stream, _) = lab.open(FRONT);
+    lb.signal(Signal::TERM);
+    lb.wait_for_log("stopping");
+    refuses(&file);
+    assert_echoes(&mut stream);
+}
