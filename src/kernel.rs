@@ -6,6 +6,7 @@
 mod claim;
 mod conntrack;
 mod front;
+mod guard;
 mod inspect;
 mod keeper;
 mod local;

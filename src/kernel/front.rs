@@ -118,12 +118,11 @@ impl Front {
     }
 
     pub fn view(&self) -> View<'_> {
-        let servers = self.known.iter().filter(|(_, k)| k.server.is_some());
         View {
             id: &self.id,
             listener: &self.forward.listener,
             rows: self.choices.each_ref().map(|choice| &choice.row),
-            servers: servers.map(|(target, _)| *target).collect(),
+            servers: self.known.keys().copied().collect(),
         }
     }
 
@@ -159,8 +158,9 @@ impl Front {
         }
     }
 
-    /// Takes in what a walk found, and says whether the rules can forget a server.
+    /// Takes in what a walk found, and says whether the rules must learn or forget a server.
     pub fn record(&mut self, open: &HashMap<Target, u64>, drained_by: Duration) -> bool {
+        let at_first = self.known.len();
         for target in open.keys() {
             if !self.known.contains_key(target) && !self.known.contains_key(&target.portless()) {
                 let mut stray = Known::new(None, Duration::ZERO);
@@ -175,7 +175,7 @@ impl Front {
             known.open > 0 || !known.left
         });
         self.set_open(open.values().sum());
-        self.known.len() < before
+        before > at_first || self.known.len() < before
     }
 
     /// Adds the growth of one of the table's counters, if it is this listener's.

@@ -57,7 +57,7 @@ pub fn is_whole(table: &str, outline: &Outline) -> io::Result<bool> {
         link.dump(request(GET_RULE, &[(TABLE, &c_text(table))]), |_, _| {
             rules += 1;
         })?;
-        for set in outline.sets.iter().chain(&outline.maps) {
+        for set in &outline.collections {
             let mut filled = false;
             elements(&mut link, table, set, |_| filled = true)?;
             whole &= filled;

@@ -1,7 +1,7 @@
 //! What the table should hold, what it does hold, and the transactions between the two.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     io, mem,
     sync::Arc,
     time::Duration,
@@ -16,6 +16,7 @@ use super::{
     netlink::off_thread,
     nft, render,
     ruleset::{self, Count, Counts, Ruleset},
+    slots::Target,
     sweep::{Fate, Group},
     view,
 };
@@ -52,6 +53,7 @@ struct Former {
     id: String,
     protocol: Protocol,
     address: ListenAddress,
+    servers: BTreeSet<Target>,
     until: Duration,
 }
 
@@ -84,6 +86,7 @@ impl Keeper {
                         id: format!("{protocol:?} {address:?} {now:?}"),
                         protocol,
                         address: address.clone(),
+                        servers: front.view().servers,
                         until: now.saturating_add(drain_timeout),
                     });
                 }
@@ -167,7 +170,7 @@ impl Keeper {
     /// Brings the metrics up to date, and gives the number of open TCP connections.
     pub async fn record(&mut self, census: io::Result<Vec<Group>>) -> u64 {
         if let Some(installed) = &self.installed {
-            self.collect(installed.outline().sets).await;
+            self.collect(installed.counted_sets()).await;
         }
         let was_blind = mem::replace(&mut self.blind, census.is_err());
         let groups = match census {
@@ -219,10 +222,12 @@ impl Keeper {
         }
         let start = clock::now();
         let views: Vec<_> = self.fronts.values().map(Front::view).collect();
-        let wanted = render::table(&views, self.listening);
+        let draining = self.former.iter().filter(|it| it.protocol == Protocol::Tcp);
+        let draining: Vec<_> = draining.map(|it| (&it.address, &it.servers)).collect();
+        let wanted = render::table(&views, &draining, self.listening);
         if !self.amend(&wanted).await {
             if self.counting {
-                self.collect(wanted.outline().sets).await;
+                self.collect(wanted.counted_sets()).await;
             }
             nft::run(&wanted.replacement(&self.table, &self.counts)).await?;
             info!(table = self.table, "nftables table installed");

@@ -63,7 +63,7 @@ pub fn rules(config: &Config, instance: &str) -> String {
             servers: servers.filter(reachable).collect(),
         }
     });
-    let rules = render::table(&views.collect::<Vec<_>>(), true);
+    let rules = render::table(&views.collect::<Vec<_>>(), &[], true);
     rules.replacement(&table_name(instance), &Counts::new())
 }
 

@@ -1,11 +1,10 @@
 //! Listeners and their usable servers, as nftables rules.
 
-use std::collections::BTreeSet;
-
 use ipnet::IpNet;
 
 use super::{
     conntrack::LABEL,
+    guard::{self, Route},
     ruleset::{Chain, Collection, Ruleset},
     slots::Target,
     view::{Family, View, ports, set_name},
@@ -15,13 +14,20 @@ use crate::config::Protocol;
 /// The kernel holds a flow's timeout in 31 bits of clock ticks.
 const LONGEST_IDLE: u64 = 20 * 24 * 3600;
 
-/// Without `listening`, open flows go on and no new one starts.
-pub fn table(views: &[View], listening: bool) -> Ruleset {
+/// Without `listening`, open flows go on and no new one starts. `draining` are the TCP addresses
+/// that are no longer listened on, but still have connections.
+pub fn table(views: &[View], draining: &[Route], listening: bool) -> Ruleset {
     let mut addresses: Vec<_> = views
         .iter()
         .flat_map(|view| view.listener.address.iter().map(move |at| (view, at)))
         .collect();
     addresses.sort_by_key(|(_, at)| at.ip.is_unspecified());
+
+    let tcp = addresses
+        .iter()
+        .filter(|it| it.0.listener.protocol == Protocol::Tcp);
+    let mut routes: Vec<Route> = tcp.map(|&(view, at)| (at, &view.servers)).collect();
+    routes.extend(draining);
 
     let [mut remote, mut local, mut masquerade, mut count] = [const { Vec::new() }; 4];
     for (view, at) in addresses {
@@ -56,6 +62,7 @@ pub fn table(views: &[View], listening: bool) -> Ruleset {
     remote.splice(..0, guards.map(String::from));
 
     let mut rules = Ruleset::default();
+    let invalid = guard::drop_invalid(&mut rules, &routes);
     let ours = format!("ct label {LABEL}");
     let mut chain = |name: &str, hook, list| {
         let chain = Chain { hook, rules: list };
@@ -75,10 +82,16 @@ pub fn table(views: &[View], listening: bool) -> Ruleset {
     chain("hide_clients", None, masquerade);
     // Each packet passes one of these two, once.
     let hook = Some("type filter hook postrouting priority 90");
-    chain("leaving", hook, vec![format!("{ours} goto count")]);
+    let stray = "ct state invalid goto invalid_packets".to_owned();
+    chain(
+        "leaving",
+        hook,
+        vec![format!("{ours} goto count"), stray.clone()],
+    );
     let hook = Some("type filter hook input priority 90");
     let rule = format!("{ours} iif != lo goto count");
-    chain("arriving", hook, vec![rule]);
+    chain("arriving", hook, vec![rule, stray]);
+    chain("invalid_packets", None, invalid);
     chain("count", None, count);
 
     for view in views {
@@ -107,16 +120,12 @@ fn add_counting(rules: &mut Ruleset, view: &View) {
     let (with_port, portless): (Vec<_>, Vec<_>) =
         view.servers.iter().partition(|s| s.port.is_some());
     for &server in with_port.into_iter().chain(portless) {
-        let set = rules.sets.entry(set_name(id, server));
-        let set = set.or_insert_with_key(|name| {
-            let key = key(Family::of(server.ip), protocol, server.port.is_some());
+        let name = set_name(id, server);
+        let key = key(Family::of(server.ip), protocol, server.port.is_some());
+        if !rules.sets.contains_key(&name) {
             list.push(format!("{key} @{name} return"));
-            Collection {
-                declaration: format!("typeof {key}; counter;"),
-                content: BTreeSet::new(),
-            }
-        });
-        set.content.insert(server);
+        }
+        rules.fill_set(&name, &key, true, [server]);
     }
     add_chain(rules, format!("{id}_count"), list);
 }

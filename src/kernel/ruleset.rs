@@ -10,8 +10,10 @@ pub struct Ruleset {
     pub counters: BTreeSet<String>,
     /// Conntrack timeout policies.
     pub timeouts: BTreeMap<String, String>,
-    /// Servers, each with a counter.
+    /// Sets of servers.
     pub sets: BTreeMap<String, Collection<BTreeSet<Target>>>,
+    /// The sets that have a counter for each server.
+    counted: BTreeSet<String>,
     /// From a slot's number to its server.
     pub maps: BTreeMap<String, Collection<Vec<Option<Target>>>>,
     pub chains: BTreeMap<String, Chain>,
@@ -41,8 +43,8 @@ pub type Counts = HashMap<(String, Option<Target>), Count>;
 /// Enough to notice that someone has emptied a part of the table.
 pub struct Outline {
     pub rules: usize,
-    pub sets: Vec<String>,
-    pub maps: Vec<String>,
+    /// Sets and maps.
+    pub collections: Vec<String>,
 }
 
 pub fn table_name(instance: &str) -> String {
@@ -58,9 +60,34 @@ impl Ruleset {
     pub fn outline(&self) -> Outline {
         Outline {
             rules: self.chains.values().map(|chain| chain.rules.len()).sum(),
-            sets: self.sets.keys().cloned().collect(),
-            maps: self.maps.keys().cloned().collect(),
+            collections: self.sets.keys().chain(self.maps.keys()).cloned().collect(),
         }
+    }
+
+    pub fn counted_sets(&self) -> Vec<String> {
+        self.counted.iter().cloned().collect()
+    }
+
+    /// Adds to a set whose members have the type of `key`. False if there is nothing to add.
+    pub fn fill_set(
+        &mut self,
+        name: &str,
+        key: &str,
+        counted: bool,
+        members: impl IntoIterator<Item = Target>,
+    ) -> bool {
+        let mut members = members.into_iter().peekable();
+        if members.peek().is_none() {
+            return false;
+        }
+        let counter = if counted { " counter;" } else { "" };
+        let set = self.sets.entry(name.into()).or_insert_with(|| Collection {
+            declaration: format!("typeof {key};{counter}"),
+            content: BTreeSet::new(),
+        });
+        set.content.extend(members);
+        self.counted.extend(counted.then(|| name.into()));
+        true
     }
 
     pub fn has_counter(&self, name: &str, member: Option<Target>) -> bool {

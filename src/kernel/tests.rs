@@ -84,7 +84,7 @@ fn table(strategy: Strategy, servers: &[Usable]) -> Ruleset {
         rows: [&Row::new(strategy, servers), &Row::default()],
         servers: servers.iter().map(|server| server.target).collect(),
     };
-    render::table(&[view], true)
+    render::table(&[view], &[], true)
 }
 
 #[test]

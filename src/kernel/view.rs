@@ -40,7 +40,7 @@ pub struct View<'a> {
     pub listener: &'a Listener,
     /// By [`Family`].
     pub rows: [&'a Row; 2],
-    /// The servers whose new flows are counted.
+    /// The servers that may have flows.
     pub servers: BTreeSet<Target>,
 }
 

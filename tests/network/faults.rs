@@ -136,3 +136,63 @@ fn a_second_run_of_the_file_refuses_to_start() {
     refuses(&file);
     assert_echoes(&mut stream);
 }
+
+#[test]
+#[ignore = "run by make test-system"]
+fn a_connection_survives_a_segment_outside_the_window_from_either_end() {
+    let lab = Lab::new();
+    for (keys, front, listed, server, removed) in [
+        ("", FRONT, A, A, false),
+        ("", FRONT, A, A, true),
+        ("preserve_source = true", FRONT, A, A, false),
+        (
+            "address = '0.0.0.0:80-82'",
+            FRONT,
+            "10.2.0.2",
+            "10.2.0.2:80",
+            false,
+        ),
+        (
+            "address = '[::]:80'",
+            FRONT6,
+            "[fd02::2]:90",
+            "[fd02::2]:90",
+            false,
+        ),
+    ] {
+        let listener = lab
+            .servers
+            .enter(|| std::net::TcpListener::bind(server))
+            .unwrap();
+        let file = config("tcp", keys, &format!("servers = '{listed}'")).replace("'1s'", "'5m'");
+        let lb = lab.start(&file);
+        let client_ip = if front == FRONT {
+            "10.1.0.2:0"
+        } else {
+            "[fd01::2]:0"
+        };
+        let mut at_client = Wiretap::new(&lab.client, at(client_ip));
+        let at_server = Wiretap::new(&lab.servers, at(server));
+        let near = lab.client.enter(|| connect(at(front)));
+        let (far, source) = listener.accept().unwrap();
+        far.set_read_timeout(Some(PATIENCE)).unwrap();
+        at_client.1 = near.local_addr().unwrap();
+        if removed {
+            lb.reload(&file.replace(":80", ":81").replace(A, B));
+        }
+        let talk = || {
+            for (mut from, mut to) in [(&near, &far), (&far, &near)] {
+                std::io::Write::write_all(&mut from, b"?").expect(keys);
+                <&TcpStream>::read_exact(&mut to, &mut [0]).expect(keys);
+            }
+        };
+        for (wiretap, peer) in [(&at_server, source), (&at_client, at(front))] {
+            talk();
+            wiretap.send_stray(peer);
+            thread::sleep(ms(50));
+        }
+        talk();
+        drop((near, far));
+        lb.stop();
+    }
+}

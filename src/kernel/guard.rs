@@ -1,0 +1,41 @@
+//! Rules for packets that must not be treated as our flows are.
+
+use std::collections::BTreeSet;
+
+use super::{
+    ruleset::Ruleset,
+    slots::Target,
+    view::{Family, ports},
+};
+use crate::config::ListenAddress;
+
+/// Where TCP connections are forwarded from, and to.
+pub type Route<'a> = (&'a ListenAddress, &'a BTreeSet<Target>);
+
+/// Conntrack translates no segment that it finds invalid, such as one outside the window. Whoever
+/// got it untranslated would answer with a reset, which ends the real connection.
+pub fn drop_invalid(rules: &mut Ruleset, routes: &[Route]) -> Vec<String> {
+    let mut list = BTreeSet::new();
+    for &(at, servers) in routes {
+        let (family, ports) = (Family::of(at.ip), ports(at));
+        let (ip, digit) = (family.header(), family.digit());
+        list.insert(match at.ip.is_unspecified() {
+            true => format!("meta nfproto ipv{digit} tcp dport {ports} fib daddr type local drop"),
+            false => format!("{ip} daddr {} tcp dport {ports} drop", at.ip),
+        });
+        for (name, with_port) in [("tcp_servers", true), ("tcp_hosts", false)] {
+            let name = format!("{name}{digit}");
+            let (key, more) = match with_port {
+                true => (format!("{ip} saddr . tcp sport"), String::new()),
+                false => (format!("{ip} saddr"), format!(" tcp sport {ports}")),
+            };
+            let fits = |it: &Target| Family::of(it.ip) == family && it.port.is_some() == with_port;
+            if rules.fill_set(&name, &key, false, servers.iter().copied().filter(fits)) {
+                list.insert(format!("{key} @{name}{more} drop"));
+            }
+        }
+    }
+    // A reset draws no answer, and a SYN-ACK may begin a connection that passes here one way only.
+    let harmless = "tcp flags & (syn | rst) != 0 return".to_owned();
+    [harmless].into_iter().chain(list).collect()
+}
