@@ -13,6 +13,7 @@ mod local;
 mod netlink;
 mod nft;
 mod preflight;
+mod refusals;
 mod render;
 mod ruleset;
 mod slots;

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     config::{self, Strategy},
     meter::{Counter, ListenerMeter, Rejection},
-    pool::{Pool, Server, Table},
+    pool::{Pool, Server, Settings, Table},
 };
 
 /// More than a large pool takes to publish a change.
@@ -30,6 +30,7 @@ pub struct Forward {
 pub struct Front {
     pub id: String,
     pub forward: Forward,
+    settings: Arc<Settings>,
     /// The one that `choices` and `known` follow.
     table: Option<Arc<Table>>,
     /// By [`Family`].
@@ -66,6 +67,7 @@ impl Front {
     pub fn new(id: String, forward: Forward) -> Self {
         Self {
             id,
+            settings: forward.pool.settings(),
             forward,
             table: None,
             choices: Default::default(),
@@ -76,6 +78,7 @@ impl Front {
 
     pub fn reconfigure(&mut self, forward: Forward) {
         self.set_open(0);
+        self.settings = forward.pool.settings();
         (self.forward, self.table) = (forward, None);
         self.set_open(self.known.values().map(|known| known.open).sum());
     }
@@ -121,6 +124,7 @@ impl Front {
         View {
             id: &self.id,
             listener: &self.forward.listener,
+            check: self.settings.config.check.as_ref(),
             rows: self.choices.each_ref().map(|choice| &choice.row),
             servers: self.known.keys().copied().collect(),
         }
@@ -195,6 +199,12 @@ impl Front {
             }
             _ => {}
         }
+    }
+
+    /// The server that flows to this address and port reach.
+    pub fn server(&self, target: Target) -> Option<&Server> {
+        let known = (self.known.get(&target)).or_else(|| self.known.get(&target.portless()));
+        known?.server.as_deref()
     }
 
     fn set_open(&mut self, open: u64) {

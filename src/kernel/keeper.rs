@@ -14,7 +14,9 @@ use super::{
     front::{Forward, Front},
     inspect,
     netlink::off_thread,
-    nft, render,
+    nft,
+    refusals::Sign,
+    render,
     ruleset::{self, Count, Counts, Ruleset},
     slots::Target,
     sweep::{Fate, Group},
@@ -44,6 +46,7 @@ pub struct Keeper {
     counting: bool,
     /// The readings that the metrics already hold.
     counts: Counts,
+    collected_at: Duration,
     blind: bool,
     fault: Fault,
 }
@@ -70,6 +73,7 @@ impl Keeper {
             verified: None,
             counting: inherited,
             counts: Counts::new(),
+            collected_at: clock::now(),
             blind: false,
             fault,
         }
@@ -265,6 +269,9 @@ impl Keeper {
         let Ok(counts) = off_thread(move || inspect::counts(&table, &sets)).await else {
             return;
         };
+        let now = clock::now();
+        let period = now.saturating_sub(mem::replace(&mut self.collected_at, now));
+        let mut signs = Vec::new();
         for (key, count) in counts {
             let before = self.counts.get(&key).copied().unwrap_or_default();
             // A counter that is lower than before was reset by someone.
@@ -278,8 +285,16 @@ impl Keeper {
                 && growth.packets > 0
             {
                 front.credit(&key.0, key.1, growth);
+                signs.extend(Sign::of_set(&key.0).zip(key.1.and_then(|it| front.server(it))));
             }
             self.counts.insert(key, count);
+        }
+        // In a table that we have just taken over, the counts may be of any age.
+        if self.installed.is_some() {
+            signs.sort_by_key(|(sign, _)| *sign);
+            for (sign, server) in signs {
+                sign.tell(server, now, period);
+            }
         }
     }
 }

@@ -59,6 +59,7 @@ pub fn rules(config: &Config, instance: &str) -> String {
         View {
             id,
             listener,
+            check: pool.check.as_ref(),
             rows: rows.each_ref(),
             servers: servers.filter(reachable).collect(),
         }

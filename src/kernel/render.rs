@@ -5,6 +5,7 @@ use ipnet::IpNet;
 use super::{
     conntrack::LABEL,
     guard::{self, Route},
+    refusals::{self, Sign},
     ruleset::{Chain, Collection, Ruleset},
     slots::Target,
     view::{Family, View, ports, set_name},
@@ -63,6 +64,9 @@ pub fn table(views: &[View], draining: &[Route], listening: bool) -> Ruleset {
 
     let mut rules = Ruleset::default();
     let invalid = guard::drop_invalid(&mut rules, &routes);
+    for view in views {
+        count.extend(refusals::counting(&mut rules, view, Sign::Error));
+    }
     let ours = format!("ct label {LABEL}");
     let mut chain = |name: &str, hook, list| {
         let chain = Chain { hook, rules: list };
@@ -110,13 +114,14 @@ fn add_counting(rules: &mut Ruleset, view: &View) {
     for counter in ["in", "out", "accepted", "denied", "unserved"] {
         rules.counters.insert(format!("{id}_{counter}"));
     }
-    let mut list = vec![
+    let mut list = refusals::counting(rules, view, Sign::Reply);
+    list.extend([
         format!("ct direction reply counter name {id}_out return"),
         format!("counter name {id}_in"),
         // Only a flow's first packet is not confirmed yet.
         "ct status confirmed return".into(),
         format!("counter name {id}_accepted"),
-    ];
+    ]);
     let (with_port, portless): (Vec<_>, Vec<_>) =
         view.servers.iter().partition(|s| s.port.is_some());
     for &server in with_port.into_iter().chain(portless) {

@@ -81,6 +81,7 @@ fn table(strategy: Strategy, servers: &[Usable]) -> Ruleset {
     let view = View {
         id: "l",
         listener: &config.listeners["l"],
+        check: None,
         rows: [&Row::new(strategy, servers), &Row::default()],
         servers: servers.iter().map(|server| server.target).collect(),
     };

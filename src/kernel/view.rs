@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, net::IpAddr};
 use super::slots::{Row, Target};
 use crate::{
     balance,
-    config::{ListenAddress, Listener, Protocol},
+    config::{Check, ListenAddress, Listener, Protocol},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,6 +38,8 @@ impl Family {
 pub struct View<'a> {
     pub id: &'a str,
     pub listener: &'a Listener,
+    /// Its pool's.
+    pub check: Option<&'a Check>,
     /// By [`Family`].
     pub rows: [&'a Row; 2],
     /// The servers that may have flows.

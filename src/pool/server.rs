@@ -142,7 +142,6 @@ impl Server {
     }
 
     /// Until this time, every `udp` probe counts as having drawn a port-unreachable. Zero ends that.
-    #[allow(dead_code, reason = "kernel forwarding is about to report it")]
     pub fn refuse_until(&self, at: Duration) {
         if !at.is_zero() || self.traffic.get().is_some() {
             self.traffic().refused_until.set(at);

@@ -196,3 +196,45 @@ fn a_connection_survives_a_segment_outside_the_window_from_either_end() {
         lb.stop();
     }
 }
+
+#[test]
+#[ignore = "run by make test-system"]
+fn a_closed_udp_port_is_noticed_under_traffic_and_a_silent_one_is_not() {
+    for (keys, front, closing, silent) in [
+        ("", FRONT, A, B),
+        (
+            "address = '[fd01::1]:80'",
+            FRONT6,
+            "[fd02::2]:90",
+            "[fd02::3]:90",
+        ),
+    ] {
+        let lab = Lab::new();
+        lab.servers.ip("address add fd02::3/64 dev net2 nodad");
+        // Every error goes to real traffic, as on a host whose limit that traffic has used up.
+        let filter = "table inet t { chain c { type filter hook input priority 0; \
+                      udp length 8 drop; }; }";
+        lab.servers.run(&["nft", filter]).success();
+        let server = lab.udp("a", closing);
+        let _silent = lab
+            .servers
+            .enter(|| std::net::UdpSocket::bind(silent))
+            .unwrap();
+        let check = "check = { type = 'udp', ping = false, interval = '200ms', timeout = '100ms' }";
+        let pool = format!("servers = ['{closing}', '{silent}']\n{check}");
+        let lb = lab.start(&config("udp", keys, &pool));
+        let under_traffic = |health: &str| {
+            eventually(health, || {
+                (0..2).for_each(|_| drop(lab.udp_client(front).0.send(b"?")));
+                lb.server("p", closing)["health"] == health
+            });
+        };
+        under_traffic("healthy");
+        server.stop();
+        under_traffic("unhealthy");
+        lab.servers.enter(|| server.restart());
+        under_traffic("healthy");
+        let about_silent = |line: &str| line.contains(silent) && line.contains("unhealthy");
+        assert!(!lb.log().lines().any(about_silent));
+    }
+}
