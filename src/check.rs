@@ -32,7 +32,6 @@ use tokio::{
     task::{LocalSet, spawn_local},
 };
 
-#[allow(unused_imports, reason = "kernel forwarding is about to use it")]
 pub use self::socket::PROBE_PRIORITY;
 #[cfg(fuzzing)]
 pub use self::syn_socket::Answer as SynAnswer;

@@ -63,6 +63,7 @@ pub fn table(views: &[View], draining: &[Route], listening: bool) -> Ruleset {
     remote.splice(..0, guards.map(String::from));
 
     let mut rules = Ruleset::default();
+    local.splice(..0, guard::pass_probes(&mut rules, views));
     let invalid = guard::drop_invalid(&mut rules, &routes);
     for view in views {
         count.extend(refusals::counting(&mut rules, view, Sign::Error));

@@ -238,3 +238,39 @@ fn a_closed_udp_port_is_noticed_under_traffic_and_a_silent_one_is_not() {
         assert!(!lb.log().lines().any(about_silent));
     }
 }
+
+#[test]
+#[ignore = "run by make test-system"]
+fn probes_reach_a_server_at_the_listeners_own_address() {
+    let (own, remote) = ("10.2.0.1:80", "10.2.0.2:80");
+    for (protocol, kind) in [("tcp", "tcp"), ("tcp", "syn"), ("udp", "udp")] {
+        let lab = Lab::new();
+        let _remote = (lab.tcp("b", remote), lab.udp("b", remote));
+        let check = format!("check = {{ type = '{kind}', interval = '200ms', timeout = '200ms' }}");
+        // This pool's traffic goes through the rules, so its probes do too.
+        let chained = format!(
+            "[pools.q]\nservers = '{FRONT}'\n{check}\n\
+             [listeners.q]\nprotocol = '{protocol}'\naddress = '10.1.0.1:81'\npool = 'q'"
+        );
+        let pool = format!("servers = ['{own}', '{remote}']\n{check}");
+        let lb = lab.start(&(config(protocol, "address = '0.0.0.0:80'", &pool) + &chained));
+        lb.wait_for_health("p", remote, "healthy");
+        lb.wait_for_health("p", own, "unhealthy");
+        lb.wait_for_health("q", FRONT, "healthy");
+        let report = lb.cli(&["probe", "p"]).exits(1).text();
+        assert!(
+            report.contains("refused") || report.contains("unreachable"),
+            "{report}"
+        );
+        if protocol == "tcp" {
+            assert_eq!(name_in(&lab.balancer, own), Ok("b".into()));
+        }
+        let _own = (lab.balancer).enter(|| {
+            (
+                TcpServer::named_at("a", at(own)),
+                UdpServer::named_at("a", at(own)),
+            )
+        });
+        lb.wait_for_health("p", own, "healthy");
+    }
+}
