@@ -65,6 +65,9 @@ pub enum Mode {
 pub enum Outcome {
     Success(Duration),
     Failure(Duration),
+    /// The client gave up after this long. That shows a slow call, but neither a good one nor a
+    /// failure.
+    Cancelled(Duration),
     /// Says nothing about the server, and frees a trial's slot.
     Neutral,
 }

@@ -16,7 +16,7 @@ use super::{
     },
     window::Call,
 };
-use crate::config::Breaker;
+use crate::config::{Breaker, HalfOpenRule};
 
 /// In the word: the circuit is open, half-open or forced open.
 const OUT: u64 = 1 << 31;
@@ -87,6 +87,7 @@ impl Circuit {
             }
             match outcome {
                 Outcome::Neutral => return None,
+                Outcome::Cancelled(took) if took <= cfg.slow_call_duration => return None,
                 Outcome::Success(_) if cfg.window.is_none() => {
                     self.count_streak(permit, false);
                     return None;
@@ -99,8 +100,13 @@ impl Circuit {
                 failed: matches!(outcome, Outcome::Failure(_)),
                 slow: took > cfg.slow_call_duration,
             }),
+            Outcome::Cancelled(took) => (took > cfg.slow_call_duration).then_some(Call {
+                failed: false,
+                slow: true,
+            }),
             Outcome::Neutral => None,
         };
+        let is_cancelled = matches!(outcome, Outcome::Cancelled(_));
         self.change(
             |Locked {
                  machine,
@@ -110,9 +116,19 @@ impl Circuit {
                 machine.catch_up(cfg, now);
                 match (machine.state(), call) {
                     _ if machine.generation() != permit.generation => {}
+                    // This rule ignores speed, so the trial would count as passed.
+                    (State::HalfOpen, _)
+                        if is_cancelled && cfg.half_open_rule == HalfOpenRule::All =>
+                    {
+                        machine.end_trial(cfg, permit, None, now)
+                    }
                     (State::HalfOpen, _) => machine.end_trial(cfg, permit, call, now),
                     (State::Closed, Some(call)) => {
-                        let streak = self.count_streak(permit, call.failed);
+                        let streak = if is_cancelled {
+                            0
+                        } else {
+                            self.count_streak(permit, call.failed)
+                        };
                         machine.count(cfg, call, streak, now, || {
                             if !*uncounted {
                                 *place = share.take(cfg.max_open_percent);

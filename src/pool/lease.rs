@@ -100,7 +100,12 @@ impl<T> Lease<T> {
         self.judge(Outcome::Failure(took), now);
     }
 
-    /// The client may have gone, so whatever happens now says nothing about the server.
+    /// The client gave up after waiting this long for the server.
+    pub fn cancelled(&mut self, waited: Duration, now: Duration) {
+        self.judge(Outcome::Cancelled(waited), now);
+    }
+
+    /// Whatever happens now says nothing about the server.
     pub fn abstain(&mut self) {
         if self.permit.is_some() {
             self.judge(Outcome::Neutral, clock::now());
