@@ -63,7 +63,7 @@ pub struct Ask<'a> {
     pub client: IpAddr,
     /// The request's hash key, where that is not the client's address.
     pub key: Option<u64>,
-    /// The server that a sticky cookie names.
+    /// The sticky key of the server that a cookie names, or that the client has logged in on.
     pub cookie: Option<u64>,
     /// Ids of the servers that have failed this client already.
     pub tried: &'a [u64],
@@ -114,8 +114,10 @@ impl<T: Shelf> Local<T> {
             .as_ref()
             .filter(|s| s.by == StickyBy::SourceIp);
         let stuck = match by_address {
-            Some(sticky) => self.pool.sticky.get(ask.client, ask.now, sticky.ttl),
-            None => ask.cookie,
+            Some(sticky) if ask.cookie.is_none() => {
+                self.pool.sticky.get(ask.client, ask.now, sticky.ttl)
+            }
+            _ => ask.cookie,
         };
         let counted = ask.lasting
             || config.max_connections.is_some()
@@ -137,7 +139,7 @@ impl<T: Shelf> Local<T> {
                 permit: None,
                 full: false,
             };
-            let place = stuck.and_then(|stuck| tier.places.get(&stuck).copied());
+            let place = stuck.and_then(|stuck| tier.places().get(&stuck).copied());
             let place = place.filter(|&place| door.admit(place));
             let Some(place) = place.or_else(|| tier.plan.pick(&mut cursors[rank], key, &mut door))
             else {

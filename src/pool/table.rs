@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::{Arc, OnceLock, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
@@ -18,8 +18,8 @@ pub struct Tier {
     pub servers: Vec<Arc<Server>>,
     pub weights: Vec<u32>,
     pub(super) plan: Plan,
-    /// Places by [`sticky_key`], where the pool is sticky.
-    pub(super) places: HashMap<u64, usize>,
+    /// Places by [`sticky_key`]. Only a sticky pool is sure to need them.
+    places: OnceLock<HashMap<u64, usize>>,
 }
 
 pub struct Table {
@@ -105,16 +105,21 @@ impl Tier {
                 weight: member.weight(),
             })
             .collect();
-        let keys = members
-            .iter()
-            .filter(|_| sticky)
-            .map(|m| sticky_key(&m.server));
-        Self {
+        let tier = Self {
             servers: members.iter().map(|member| member.server.clone()).collect(),
             weights: entries.iter().map(|entry| entry.weight).collect(),
             plan: Plan::new(strategy, &entries),
-            places: keys.zip(0..).collect(),
+            places: OnceLock::new(),
+        };
+        if sticky {
+            tier.places();
         }
+        tier
+    }
+
+    pub(super) fn places(&self) -> &HashMap<u64, usize> {
+        let keys = self.servers.iter().map(|server| sticky_key(server));
+        self.places.get_or_init(|| keys.zip(0..).collect())
     }
 }
 
