@@ -10,12 +10,14 @@ use std::{
     time::Duration,
 };
 
+use http::{Method, Version};
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use crate::{
     check::SynAnswer,
     config::{self, Action, Config, PathMatch, ProxyVersion, ServerAddress},
     discovery::Discovery,
+    http::properties,
     net::proxy_protocol::{self, Parsed},
     pool::{Ask, Hub, Local, Pool, Settings, Shelf, Spec, Terms},
     route::{self, Router},
@@ -125,7 +127,7 @@ pub fn route(bytes: &[u8]) {
         return;
     };
     if let PathMatch::Prefix(prefix) = &route.path {
-        let rest = route::strip_prefix(path, prefix);
+        let rest = String::from_utf8(route::strip_prefix(path.as_bytes(), prefix)).unwrap();
         assert!(rest.starts_with('/'), "{rest}");
         let plain = rest.to_ascii_lowercase().replace("%2e", ".");
         assert!(!plain.split('/').any(|part| part == ".."), "{rest}");
@@ -134,6 +136,20 @@ pub fn route(bytes: &[u8]) {
         let to = route::redirect_target(&redirect.to, host, path, query);
         assert!(to.bytes().all(|byte| byte.is_ascii_graphic()), "{to}");
         assert!(!to.starts_with("//") && !to.starts_with("/\\"), "{to}");
+    }
+}
+
+/// What a client sends over HTTP/1.
+pub fn http_request(bytes: &[u8]) {
+    properties::request(bytes);
+}
+
+/// A byte that chooses the request's method and version, and what a server sends over HTTP/1.
+pub fn http_response(bytes: &[u8]) {
+    if let [choice, bytes @ ..] = bytes {
+        let method = [Method::GET, Method::HEAD];
+        let version = [Version::HTTP_11, Version::HTTP_10][usize::from(choice >> 1 & 1)];
+        properties::response(bytes, &method[usize::from(choice & 1)], version);
     }
 }
 

@@ -11,6 +11,7 @@ mod discovery;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod health;
+mod http;
 mod kernel;
 mod meter;
 mod net;

@@ -13,14 +13,14 @@ pub fn normal(raw: &str) -> Cow<'_, str> {
     if !spelled.starts_with('/') || !spelled.contains("/.") {
         return spelled;
     }
-    Cow::Owned(join(&segments(&spelled)))
+    Cow::Owned(String::from_utf8_lossy(&join(&segments(spelled.as_bytes()))).into_owned())
 }
 
 /// What is left of a path that matched `prefix`, as the client spelled it. Dot segments are
 /// resolved first: they might otherwise lead out of the prefix once it is gone.
-pub fn strip_prefix(raw_path: &str, prefix: &str) -> String {
-    let prefix = segments(prefix);
-    let depth = prefix.strip_suffix(&[""]).unwrap_or(&prefix).len();
+pub fn strip_prefix(raw_path: &[u8], prefix: &str) -> Vec<u8> {
+    let prefix = segments(prefix.as_bytes());
+    let depth = prefix.strip_suffix(&[&[][..]]).unwrap_or(&prefix).len();
     join(segments(raw_path).get(depth..).unwrap_or_default())
 }
 
@@ -53,11 +53,15 @@ fn respell(raw: &str) -> String {
 }
 
 /// The segments that are left once `.` and `..`, in any spelling, are resolved.
-fn segments(path: &str) -> Vec<&str> {
+fn segments(path: &[u8]) -> Vec<&[u8]> {
     let mut kept = Vec::new();
     let mut ends_in_dots = false;
-    for segment in path.split('/').skip(1) {
-        let is = |spellings: &[&str]| spellings.iter().any(|it| it.eq_ignore_ascii_case(segment));
+    for segment in path.split(|&byte| byte == b'/').skip(1) {
+        let is = |spellings: &[&str]| {
+            spellings
+                .iter()
+                .any(|it| it.as_bytes().eq_ignore_ascii_case(segment))
+        };
         let up = is(&["..", ".%2e", "%2e.", "%2e%2e"]);
         ends_in_dots = up || is(&[".", "%2e"]);
         if up {
@@ -66,10 +70,10 @@ fn segments(path: &str) -> Vec<&str> {
             kept.push(segment);
         }
     }
-    kept.extend(ends_in_dots.then_some(""));
+    kept.extend(ends_in_dots.then_some(&[][..]));
     kept
 }
 
-fn join(segments: &[&str]) -> String {
-    format!("/{}", segments.join("/"))
+fn join(segments: &[&[u8]]) -> Vec<u8> {
+    [b"/", &segments.join(&b'/')[..]].concat()
 }

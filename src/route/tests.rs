@@ -243,7 +243,11 @@ fn stripping_keeps_the_clients_spelling() {
         ("/api/a/%2e%2e/b", "/api", "/b"),
         ("/a//b", "/", "/a//b"),
     ] {
-        assert_eq!(strip_prefix(raw, prefix), wanted, "{raw}");
+        assert_eq!(
+            strip_prefix(raw.as_bytes(), prefix),
+            wanted.as_bytes(),
+            "{raw}"
+        );
     }
 }
 
@@ -254,7 +258,7 @@ fn the_prefix_and_the_rest_make_up_the_path() {
     let matched: Vec<_> = paths.filter(|it| router.find(None, it).is_some()).collect();
     assert!(matched.len() > 1000);
     for raw in matched {
-        let rest = strip_prefix(&raw, "/a/");
+        let rest = String::from_utf8(strip_prefix(raw.as_bytes(), "/a/")).unwrap();
         assert_eq!(normal(&format!("/a{rest}")), normal(&raw));
         assert_eq!(normal(&format!("/x{rest}")), format!("/x{}", normal(&rest)));
     }

@@ -1,0 +1,25 @@
+//! HTTP messages and the HTTP/1 codec. Nothing here has a socket, a clock or a task.
+
+pub mod convert;
+mod fields;
+pub mod forwarding;
+mod head;
+pub mod http1;
+pub mod http2;
+mod invalid;
+mod length;
+mod names;
+#[cfg(any(test, fuzzing))]
+pub mod properties;
+pub mod target;
+#[cfg(test)]
+mod tests;
+pub mod validate;
+
+pub use {
+    fields::Fields,
+    head::{Request, Response},
+    invalid::Invalid,
+    length::Framing,
+    names::Name,
+};
