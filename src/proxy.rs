@@ -1,25 +1,23 @@
-//! Moves traffic. Everything here but [`Frontend`] and [`Limits`] belongs to one worker thread.
+//! Moves traffic. Everything here but [`Frontend`] belongs to one worker thread.
+//!
+//! Imports run down this list: `worker`, `accept`, then `downstream`, `tcp` and `udp`, `exchange`,
+//! `tunnel`, `listener`, `upstream`, `stream`, then `timer` and `shortage`.
 
 mod accept;
-mod access;
-mod alarm;
-mod dial;
-mod front;
-mod gate;
-mod http;
-mod limits;
-mod relay;
-mod shelf;
+mod downstream;
+mod exchange;
+mod listener;
+mod shortage;
+mod stream;
 mod tcp;
+mod timer;
+mod tunnel;
 mod udp;
+mod upstream;
 mod worker;
 
 pub use {
-    front::Frontend,
-    limits::Limits,
+    listener::Frontend,
     udp::Parting,
     worker::{Layout, Leaving, Order, Post, work},
 };
-
-type Lease = crate::pool::Lease<shelf::Shelf>;
-type Pool = crate::pool::Local<shelf::Shelf>;

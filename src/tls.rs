@@ -28,10 +28,9 @@ use std::path::PathBuf;
 
 use crate::config::{Config, Identity};
 
-#[allow(unused_imports)]
-pub use cause::{client_failure, server_failure};
 pub use {
     acceptor::Acceptor,
+    cause::client_failure,
     connector::{Alpn, Connector},
     subject::subject,
     warnings::{Warnings, unix_now},

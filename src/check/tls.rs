@@ -52,6 +52,7 @@ fn unverified<'a>(probe: &Probe<'a>) -> Step<&'a Connector> {
             ca: None,
             server_name: None,
             verify: false,
+            require_close_notify: true,
             identity: None,
         };
         Connector::load(&settings)

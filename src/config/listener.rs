@@ -66,6 +66,10 @@ section! {
         max_header_size: usize = r#""64KiB""#, Size(1 << 10, 1 << 20), fits proxied(HTTP);
         /// Largest request body.
         max_body_size: Option<u64> = Unset, Size(0, 1 << 50), fits proxied(HTTP);
+        /// Open streams on one HTTP/2 connection.
+        max_streams: u32 = "128", Count(1, 10_000), fits proxied(HTTP);
+        /// Whether an HTTP/1 client's close cancels the request that it waits for.
+        on_client_close: OnClientClose = r#""finish""#, Word(OnClientClose::WORDS), fits proxied(HTTP);
         /// CIDRs whose X-Forwarded-* and Forwarded headers are kept and extended.
         trusted_proxies: Vec<IpNet> = Unset, TEXTS, fits proxied(HTTP);
         /// Adds X-Evenkeel-* headers to responses.
@@ -81,6 +85,7 @@ section! {
 
 words! {
     pub enum Forwarding { Proxy, Kernel }
+    pub enum OnClientClose { Finish, Abort }
     pub enum UdpBalance { Session, Datagram }
 }
 

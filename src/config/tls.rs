@@ -56,6 +56,8 @@ section! {
             read |table, _| Some(table.parse("server_name", server_name));
         /// Whether the server's certificate is checked.
         verify: bool = "true", Flag;
+        /// Whether a response body that ends with its connection must end with a close_notify.
+        require_close_notify: bool = "true", Flag;
     }
     with {
         /// The `chain` and `key` keys.

@@ -13,7 +13,10 @@ use tokio::{
     net::TcpStream,
 };
 
-use super::batch::{self, Place, Returned, SMALL};
+use super::{
+    batch::{self, Place, Returned, SMALL},
+    pipe::Pipe,
+};
 
 /// A flush is ready while bytes wait in the batch, which needs no more of their owner unless the
 /// kernel refuses some. Then the owner is woken, so it must flush or read each time it is polled.
@@ -56,6 +59,22 @@ impl Batched {
     pub fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.settle(false);
         self.poll_unsent(cx)
+    }
+
+    /// Sends from a pipe that is not empty, and gives the number of bytes.
+    pub fn poll_splice(
+        &mut self,
+        cx: &mut Context<'_>,
+        pipe: &mut Pipe,
+    ) -> Poll<io::Result<usize>> {
+        ready!(self.poll_drain(cx))?;
+        loop {
+            ready!(self.tcp.poll_write_ready(cx))?;
+            match pipe.drain(&self.tcp) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                sent => return Poll::Ready(sent.inspect_err(|it| self.state = State::failed(it))),
+            }
+        }
     }
 
     fn settle(&mut self, closing: bool) {

@@ -5,10 +5,14 @@ use std::{
     io,
     os::fd::OwnedFd,
     sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    task::{Context, Poll, ready},
 };
 
 use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with, splice};
-use tokio::{io::Interest, net::TcpStream};
+use tokio::{
+    io::{Interest, ReadBuf},
+    net::TcpStream,
+};
 
 use super::budget::{self, Token};
 
@@ -28,8 +32,7 @@ pub struct Pipe {
 }
 
 impl Pipe {
-    /// Without one, the caller copies.
-    pub fn borrow() -> Option<Self> {
+    fn borrow() -> Option<Self> {
         SPARE.with_borrow_mut(Vec::pop).or_else(Self::open)
     }
 
@@ -68,12 +71,37 @@ impl Pipe {
 
     /// Fills the empty pipe. `WouldBlock` leaves the stream's readiness alone: `splice` also says
     /// that at urgent data, which only a read gets past.
-    pub fn fill(&mut self, from: &TcpStream) -> io::Result<usize> {
-        self.held = splice(from, None, &self.inlet, None, SIZE, SpliceFlags::NONBLOCK)?;
+    fn fill(&mut self, from: &TcpStream, most: usize) -> io::Result<usize> {
+        self.held = splice(from, None, &self.inlet, None, most, SpliceFlags::NONBLOCK)?;
         Ok(self.held)
     }
 
-    pub fn drain(&mut self, to: &TcpStream) -> io::Result<()> {
+    /// Borrows a pipe and fills it with up to `most` bytes, whose number it gives. With `None` the
+    /// caller must read: there is no pipe, or the stream is at its end or at urgent data.
+    pub fn poll_fill(
+        cx: &mut Context<'_>,
+        from: &TcpStream,
+        most: u64,
+    ) -> Poll<io::Result<Option<(Self, usize)>>> {
+        ready!(from.poll_read_ready(cx))?;
+        for _ in 0..2 {
+            let Some(mut pipe) = Self::borrow() else {
+                break;
+            };
+            match pipe.fill(from, most.min(SIZE as u64) as usize) {
+                Ok(count @ 1..) => return Poll::Ready(Ok(Some((pipe, count)))),
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
+                    return Poll::Ready(Err(error));
+                }
+                _ => pipe.give_back(),
+            }
+            // Usually there is nothing more yet. A read would copy whatever has just come.
+            ready!(from.poll_peek(cx, &mut ReadBuf::new(&mut [0])))?;
+        }
+        Poll::Ready(Ok(None))
+    }
+
+    pub(super) fn drain(&mut self, to: &TcpStream) -> io::Result<usize> {
         let send = || {
             Ok(splice(
                 &self.outlet,
@@ -84,8 +112,9 @@ impl Pipe {
                 SpliceFlags::NONBLOCK,
             )?)
         };
-        self.held -= to.try_io(Interest::WRITABLE, send)?;
-        Ok(())
+        let sent = to.try_io(Interest::WRITABLE, send)?;
+        self.held -= sent;
+        Ok(sent)
     }
 }
 

@@ -7,12 +7,12 @@ use std::{
 };
 
 use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
+    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::TcpStream,
 };
 use tokio_rustls::TlsStream;
 
-use super::Batched;
+use super::{Batched, tcp::Sending};
 
 pub enum Stream {
     Plain(Batched),
@@ -42,6 +42,16 @@ impl Stream {
 
     pub fn is_plain(&self) -> bool {
         matches!(self, Self::Plain(_))
+    }
+
+    /// False if a read would find nothing. It makes no system call.
+    pub fn may_be_readable(&self) -> bool {
+        matches!(self, Self::Tls(tls) if !tls.get_ref().1.wants_read())
+            || self.tcp().try_io(Interest::READABLE, || Ok(())).is_ok()
+    }
+
+    pub fn sending(&self) -> Sending {
+        Sending::of(self.tcp())
     }
 
     /// Makes the coming close a reset.

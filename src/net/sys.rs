@@ -115,6 +115,18 @@ pub fn receive_error(fd: BorrowedFd<'_>) -> io::Result<QueuedError> {
     })
 }
 
+/// The kernel's figures for a TCP connection. Those that it does not know are 0.
+pub(super) fn tcp_info(fd: BorrowedFd<'_>) -> io::Result<libc::tcp_info> {
+    // SAFETY: the struct holds only integers, for which zero is a value.
+    let mut info: libc::tcp_info = unsafe { mem::zeroed() };
+    let mut size = size_of_val(&info) as libc::socklen_t;
+    let (level, option) = (libc::IPPROTO_TCP, libc::TCP_INFO);
+    let place = (&raw mut info).cast();
+    // SAFETY: the pointer and size describe `info`, which outlives the call.
+    check(unsafe { libc::getsockopt(fd.as_raw_fd(), level, option, place, &mut size) })?;
+    Ok(info)
+}
+
 /// A second descriptor for a socket of which a crate shows only the number.
 pub fn duplicate(fd: RawFd) -> io::Result<OwnedFd> {
     // SAFETY: the call takes no pointer, and fails on a number that is not open.

@@ -1,9 +1,12 @@
 //! Making, peeking at and ending TCP connections.
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{io, net::SocketAddr, os::fd::AsFd, time::Duration};
 
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::{io::Interest, net::TcpStream};
+
+use super::sys;
+use crate::clock;
 
 /// The handshake's last ACK waits to travel with the first bytes, which saves a packet. With
 /// nothing to send, call [`finish_handshake`].
@@ -31,6 +34,40 @@ pub async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
 
 pub fn finish_handshake(stream: &TcpStream) {
     let _ = SockRef::from(stream).set_tcp_quickack(true);
+}
+
+/// How a peer is taking what the kernel holds for it.
+///
+/// A socket's send buffer can hold megabytes, and takes more only once much of that has gone. So a
+/// peer that reads slowly may seem silent for long. Ask this when a timeout is about to end it.
+#[derive(Default)]
+pub struct Sending {
+    /// When the peer last took data.
+    pub last_delivery: Duration,
+    /// How long data that was sent has gone without any acknowledgement.
+    pub unacknowledged_for: Duration,
+    has_backlog: bool,
+}
+
+impl Sending {
+    pub fn of(stream: &TcpStream) -> Self {
+        let Ok(info) = sys::tcp_info(stream.as_fd()) else {
+            return Self::default();
+        };
+        let since_sent = Duration::from_millis(info.tcpi_last_data_sent.into());
+        let since_ack = Duration::from_millis(info.tcpi_last_ack_recv.into());
+        Self {
+            // Retransmissions count as sent, and replies to window probes as acknowledgements.
+            last_delivery: clock::now().saturating_sub(since_sent.max(since_ack)),
+            unacknowledged_for: since_ack * u32::from(info.tcpi_unacked > 0),
+            has_backlog: info.tcpi_notsent_bytes > 0,
+        }
+    }
+
+    /// `last_delivery` if more data is waiting for the peer, or else zero.
+    pub fn while_backlogged(&self) -> Duration {
+        self.last_delivery * u32::from(self.has_backlog)
+    }
 }
 
 /// Makes the coming close a reset.

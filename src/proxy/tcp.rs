@@ -1,15 +1,14 @@
-//! `tcp` and `tls` listeners: finds a connection a server, and relays.
+//! `tcp` and `tls` listeners: finds a connection a server, and tunnels to it.
 
 use std::{future::poll_fn, pin::pin, task::Poll};
 
 use super::{
-    Lease, Pool,
-    accept::Caller,
-    access::{Account, Ending, Side},
-    dial::{DialError, dial},
-    front::Front,
-    gate::Phase,
-    relay::Relay,
+    listener::{Client, Ending, LogEntry, Phase, Routes, Side},
+    tunnel::Tunnel,
+    upstream::{
+        Lease, Pool,
+        dial::{DialError, dial},
+    },
 };
 use crate::{
     clock,
@@ -20,54 +19,58 @@ use crate::{
 };
 
 /// `name` is the one that the client asked for by SNI.
-pub fn serve(client: Stream, caller: Caller, name: Option<Box<str>>) -> impl Future<Output = ()> {
-    let gate = &caller.ticket.gate;
-    let front = gate.front();
-    let mut account = Account::new(caller.ends.client, caller.accepted);
-    account.way = front.find(name.as_deref(), "");
-    let mut relay = Relay::new(client);
+pub fn serve(
+    mut stream: Stream,
+    client: Client,
+    name: Option<Box<str>>,
+) -> impl Future<Output = ()> {
+    let routes = client.listener().routes();
+    let mut entry = LogEntry::new(client.ends.client, client.accepted);
+    entry.matched = routes.find(name.as_deref(), "");
+    let mut tunnel = Tunnel::new(&[], &[]);
     // An `async fn` would keep a second copy of its arguments in each connection's task.
     async move {
-        let mut found = Box::pin(connect(&relay.client, &caller, &front, &mut account)).await;
+        let mut found = Box::pin(connect(&stream, &client, &routes, &mut entry)).await;
         if let Some((lease, server, _)) = &mut found {
-            let ending = poll_fn(|cx| relay.poll(cx, server, lease, &caller, &mut account)).await;
-            account.log(&front, Some(&lease.server().name), None, ending);
+            let ending =
+                poll_fn(|cx| tunnel.poll(cx, [&mut stream, server], &client, lease, &mut entry))
+                    .await;
+            entry.log(&routes, Some(&lease.server().name), None, ending);
         }
     }
 }
 
-/// Turns the client away if there is no server for it.
+/// Refuses the client if there is no server for it.
 async fn connect(
-    client: &Stream,
-    caller: &Caller,
-    front: &Front,
-    account: &mut Account,
+    stream: &Stream,
+    client: &Client,
+    routes: &Routes,
+    entry: &mut LogEntry,
 ) -> Option<(Lease, Stream, Token)> {
-    let found = match &front.target(account.way).pool {
-        Some(pool) => find_server(pool, caller, account).await,
+    let found = match &routes.target(entry.matched).pool {
+        Some(pool) => find_server(pool, client, entry).await,
         None => Err((Rejection::NoRoute, Rejection::NoRoute.name())),
     };
     if let Err((why, reason)) = found {
-        caller.ticket.gate.reject(why);
+        client.listener().reject(why);
         if why != Rejection::NoRoute {
-            client.abort();
+            stream.abort();
         }
-        account.log(front, None, None, Ending(Side::Evenkeel, reason));
+        entry.log(routes, None, None, Ending(Side::Evenkeel, reason));
     }
     found.ok()
 }
 
 async fn find_server(
     pool: &Pool,
-    caller: &Caller,
-    account: &mut Account,
+    client: &Client,
+    entry: &mut LogEntry,
 ) -> Result<(Lease, Stream, Token), (Rejection, &'static str)> {
     let mut tried = Vec::new();
     let mut failure = (Rejection::NoServer, Rejection::NoServer.name());
     loop {
-        let client = caller.ends.client.ip();
         let ask = Ask {
-            client,
+            client: client.ends.client.ip(),
             key: None,
             cookie: None,
             tried: &tried,
@@ -75,10 +78,16 @@ async fn find_server(
             now: clock::now(),
         };
         let mut lease = pool.pick(ask).map_err(|_| failure)?;
-        account.tries += 1;
+        entry.tries += 1;
         let result = {
-            let mut dial = pin!(dial(&mut lease, caller, Alpn::None, &caller.alarm));
-            poll_fn(|cx| match caller.ticket.phase(cx) {
+            let mut dial = pin!(dial(
+                &lease,
+                client.ends,
+                client.port,
+                Alpn::None,
+                &client.timer
+            ));
+            poll_fn(|cx| match client.slot.phase(cx) {
                 Phase::Cut => Poll::Ready(Err((Rejection::Timeout, Ending::DRAINED.1))),
                 _ => dial.as_mut().poll(cx).map(Ok),
             })
@@ -87,14 +96,17 @@ async fn find_server(
         match result {
             Ok((server, token)) => {
                 let now = clock::now();
-                account.connected(now - lease.since);
+                entry.connected(now - lease.since);
                 lease.succeeded(now - lease.since, now);
                 return Ok((lease, server, token));
             }
             Err(error @ DialError::Local) => failure = (Rejection::Resources, error.name()),
-            Err(error) => failure = (Rejection::NoServer, error.name()),
+            Err(error) => {
+                lease.failed(clock::now());
+                failure = (Rejection::NoServer, error.name());
+            }
         }
-        if account.tries > lease.config().retries {
+        if entry.tries > lease.config().retries {
             return Err(failure);
         }
         tried.push(lease.server().id);

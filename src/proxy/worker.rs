@@ -1,16 +1,13 @@
 //! One forwarding thread: follows each new layout, sweeps, and drains.
 
 use std::{
-    cell::{Cell, RefCell},
     collections::HashMap,
-    fmt::Display,
     future::poll_fn,
     mem,
     net::SocketAddr,
     os::fd::{AsRawFd, RawFd},
     rc::{Rc, Weak},
     sync::Arc,
-    task::{Context, Waker},
     time::Duration,
 };
 
@@ -22,28 +19,21 @@ use tokio::{
 };
 
 use super::{
-    Frontend, Pool, accept,
-    front::Front,
-    gate::{Gate, Phase},
+    accept,
+    listener::{Frontend, ListenSocket, ListenerState, Phase, Routes},
+    shortage,
     udp::{self, Parting},
+    upstream::Pool,
 };
 use crate::{
     clock,
     config::Protocol,
-    net::{self, budget, pipe::Pipe},
+    net::{self, pipe::Pipe},
     pool,
 };
 
 const SWEEP: Duration = Duration::from_millis(200);
 const SWEEP_WHEN_LEAVING: Duration = Duration::from_millis(10);
-
-thread_local!(static SHORT: Cell<bool> = const { Cell::new(false) });
-
-/// Notes that the host or the budget ran out, so that the next sweep frees what it can.
-pub fn ran_short(cause: &dyn Display) {
-    SHORT.set(true);
-    budget::shed(cause);
-}
 
 /// Everything that one configuration gives the workers.
 pub struct Layout {
@@ -77,49 +67,12 @@ pub enum Order {
     Leave(Leaving, Duration),
 }
 
-/// The task that serves a listening socket, which a reload may hand to another listener.
-pub struct Door {
-    pub address: SocketAddr,
-    pub udp: RefCell<Weak<udp::Port>>,
-    gate: RefCell<Rc<Gate>>,
-    /// Once it takes no new clients: when its UDP sessions end.
-    closed: Cell<Option<Duration>>,
-    waker: RefCell<Waker>,
-}
-
-impl Door {
-    pub fn gate(&self) -> Rc<Gate> {
-        self.gate.borrow().clone()
-    }
-
-    /// Its listener, and whether it still takes new clients. A change wakes the task.
-    pub fn poll_gate(&self, cx: &Context<'_>) -> (Rc<Gate>, bool) {
-        self.waker.borrow_mut().clone_from(cx.waker());
-        (self.gate(), self.is_open())
-    }
-
-    pub fn is_open(&self) -> bool {
-        self.closed.get().is_none()
-    }
-
-    pub fn deadline(&self) -> Option<Duration> {
-        self.closed.get()
-    }
-
-    pub fn wake(&self) {
-        self.waker.borrow().wake_by_ref();
-    }
-
-    fn reopen(&self, gate: Rc<Gate>) {
-        self.gate.replace(gate);
-        self.closed.set(None);
-        self.wake();
-    }
-
-    fn close(&self, deadline: Duration) {
-        self.closed.set(self.closed.get().or(Some(deadline)));
-        self.wake();
-    }
+/// A listening socket's task. It ends some time after it has been closed.
+struct Acceptor {
+    state: Weak<ListenSocket>,
+    udp: Weak<udp::Sessions>,
+    /// The newest layout has it.
+    is_wanted: bool,
 }
 
 #[derive(Default)]
@@ -128,11 +81,10 @@ struct Worker {
     pools: HashMap<Arc<str>, Rc<Pool>>,
     /// Removed pools whose servers still have connections.
     old_pools: Vec<Rc<Pool>>,
-    gates: HashMap<String, Rc<Gate>>,
-    /// Gates that take no one new, each with the time its connections are cut.
-    draining: Vec<(Rc<Gate>, Duration)>,
-    /// A door that is closed lives until its task ends.
-    doors: HashMap<RawFd, (Weak<Door>, bool)>,
+    listeners: HashMap<String, Rc<ListenerState>>,
+    /// Listeners that take no new clients, each with the time its connections are cut.
+    draining: Vec<(Rc<ListenerState>, Duration)>,
+    acceptors: HashMap<RawFd, Acceptor>,
     leaving: bool,
 }
 
@@ -143,7 +95,7 @@ pub async fn work(index: usize, mut orders: mpsc::Receiver<Order>) {
         ..Worker::default()
     };
     spawn_local(poll_fn(|cx| {
-        let _vital = Vital;
+        let _guard = AbortOnPanic;
         net::poll_batch(cx)
     }));
     let mut next_sweep = clock::now();
@@ -151,19 +103,16 @@ pub async fn work(index: usize, mut orders: mpsc::Receiver<Order>) {
         match tokio::time::timeout_at(clock::instant(next_sweep), orders.recv()).await {
             Ok(Some(Order::Apply(layout, posts, done))) => {
                 worker.apply(&layout, posts);
-                // Closed doors let go of their sockets before the change is reported.
+                // Closed acceptors let go of their sockets before the change is reported.
                 tokio::task::yield_now().await;
                 let _ = done.send(());
             }
             Ok(Some(Order::Part(answer))) => {
-                let ports = worker
-                    .doors
-                    .values()
-                    .filter_map(|(door, _)| door.upgrade()?.udp.borrow().upgrade());
-                let _ = answer.send(ports.flat_map(|port| port.partings()).collect());
+                let sockets = (worker.acceptors.values()).filter_map(|it| it.udp.upgrade());
+                let _ = answer.send(sockets.flat_map(|sessions| sessions.partings()).collect());
             }
-            Ok(Some(Order::Leave(how, patience))) => {
-                worker.leave(how, patience);
+            Ok(Some(Order::Leave(how, timeout))) => {
+                worker.leave(how, timeout);
                 next_sweep = clock::now() + SWEEP_WHEN_LEAVING;
             }
             Ok(None) => return,
@@ -193,119 +142,115 @@ impl Worker {
         }
         self.old_pools.extend(old.into_values());
 
-        let mut old = mem::take(&mut self.gates);
+        let mut old = mem::take(&mut self.listeners);
         for frontend in &layout.frontends {
-            let front = Front::new(frontend.clone(), &self.pools, self.index);
-            let same_protocol =
-                |gate: &Rc<Gate>| gate.front().config().protocol == frontend.config.protocol;
-            let gate = if old.get(&frontend.name).is_some_and(same_protocol)
-                && let Some(gate) = old.remove(&frontend.name)
-            {
-                gate.set_front(front);
-                gate
-            } else {
-                Rc::new(Gate::new(front, self.index))
+            let routes = Routes::new(frontend.clone(), &self.pools, self.index);
+            let same_protocol = |listener: &Rc<ListenerState>| {
+                listener.routes().config().protocol == frontend.config.protocol
             };
-            self.gates.insert(frontend.name.clone(), gate);
+            let listener = if old.get(&frontend.name).is_some_and(same_protocol)
+                && let Some(listener) = old.remove(&frontend.name)
+            {
+                listener.set_routes(routes);
+                listener
+            } else {
+                Rc::new(ListenerState::new(routes, self.index))
+            };
+            self.listeners.insert(frontend.name.clone(), listener);
         }
         self.drain(old, Phase::Removed, layout.drain_timeout);
 
-        self.doors
-            .values_mut()
-            .for_each(|(_, wanted)| *wanted = false);
+        (self.acceptors.values_mut()).for_each(|acceptor| acceptor.is_wanted = false);
         for post in posts {
-            self.open_door(
-                self.gates[&layout.frontends[post.frontend].name].clone(),
+            self.start_acceptor(
+                self.listeners[&layout.frontends[post.frontend].name].clone(),
                 post,
             );
         }
-        self.close_doors(|wanted| !wanted, layout.drain_timeout);
+        self.close_acceptors(|acceptor| !acceptor.is_wanted, layout.drain_timeout);
     }
 
-    fn open_door(&mut self, gate: Rc<Gate>, post: Post) {
-        let Post {
-            socket,
-            address,
-            sessions,
-            ..
-        } = post;
+    fn start_acceptor(&mut self, listener: Rc<ListenerState>, post: Post) {
+        let (socket, inherited) = (post.socket, post.sessions);
         let fd = socket.as_raw_fd();
-        if let Some((door, wanted)) = self.doors.get_mut(&fd)
-            && let Some(door) = door.upgrade()
+        if let Some(acceptor) = self.acceptors.get_mut(&fd)
+            && let Some(state) = acceptor.state.upgrade()
         {
-            door.reopen(gate);
-            *wanted = true;
+            state.reopen(listener);
+            acceptor.is_wanted = true;
             return;
         }
-        let is_udp = gate.front().config().protocol == Protocol::Udp;
-        let waker = RefCell::new(Waker::noop().clone());
-        let door = Rc::new(Door {
-            address,
-            udp: RefCell::default(),
-            gate: RefCell::new(gate),
-            closed: Cell::new(None),
-            waker,
-        });
-        self.doors.insert(fd, (Rc::downgrade(&door), true));
+        let is_udp = listener.routes().config().protocol == Protocol::Udp;
+        let state = Rc::new(ListenSocket::new(post.address, listener));
+        let sessions = is_udp.then(|| Rc::new(udp::Sessions::new(state.clone(), socket.clone())));
+        let acceptor = Acceptor {
+            state: Rc::downgrade(&state),
+            udp: sessions.as_ref().map(Rc::downgrade).unwrap_or_default(),
+            is_wanted: true,
+        };
+        self.acceptors.insert(fd, acceptor);
         spawn_local(async move {
-            let _vital = Vital;
+            let _guard = AbortOnPanic;
             let socket = loop {
                 match net::watch(socket.clone(), Interest::READABLE) {
                     Ok(socket) => break socket,
-                    Err(_) if !door.is_open() => return,
-                    Err(error) => ran_short(&error),
+                    Err(_) if !state.is_open() => return,
+                    Err(error) => shortage::report(&error),
                 }
                 tokio::time::sleep(SWEEP).await;
             };
-            if is_udp {
-                udp::run(door, socket, sessions).await
-            } else {
-                accept::run(door, socket).await
+            match sessions {
+                Some(sessions) => udp::run(sessions, socket, inherited).await,
+                None => accept::run(state, socket).await,
             }
         });
     }
 
-    fn close_doors(&mut self, which: impl Fn(bool) -> bool, patience: Duration) {
-        self.doors.retain(|_, (door, wanted)| {
-            let door = door.upgrade();
-            door.iter()
-                .filter(|_| which(*wanted))
-                .for_each(|door| door.close(clock::now() + patience));
-            door.is_some()
+    fn close_acceptors(&mut self, which: impl Fn(&Acceptor) -> bool, timeout: Duration) {
+        self.acceptors.retain(|_, acceptor| {
+            let state = acceptor.state.upgrade();
+            (state.iter().filter(|_| which(acceptor)))
+                .for_each(|state| state.close(clock::now() + timeout));
+            state.is_some()
         });
     }
 
-    fn drain(&mut self, gates: HashMap<String, Rc<Gate>>, phase: Phase, patience: Duration) {
-        for gate in gates.into_values() {
-            gate.advance(phase);
-            self.draining.push((gate, clock::now() + patience));
+    fn drain(
+        &mut self,
+        listeners: HashMap<String, Rc<ListenerState>>,
+        phase: Phase,
+        timeout: Duration,
+    ) {
+        for listener in listeners.into_values() {
+            listener.advance(phase);
+            self.draining.push((listener, clock::now() + timeout));
         }
     }
 
-    fn leave(&mut self, how: Leaving, patience: Duration) {
+    fn leave(&mut self, how: Leaving, timeout: Duration) {
         let phase = match how {
             Leaving::Stop => Phase::Stopping,
             Leaving::HandOver => Phase::HandedOver,
         };
-        for (gate, deadline) in &mut self.draining {
-            gate.advance(phase);
-            *deadline = (*deadline).min(clock::now() + patience);
+        for (listener, deadline) in &mut self.draining {
+            listener.advance(phase);
+            *deadline = (*deadline).min(clock::now() + timeout);
         }
-        let gates = mem::take(&mut self.gates);
-        self.drain(gates, phase, patience);
-        self.close_doors(|_| true, patience);
+        let listeners = mem::take(&mut self.listeners);
+        self.drain(listeners, phase, timeout);
+        self.close_acceptors(|_| true, timeout);
         self.leaving = true;
     }
 
     fn sweep(&mut self, now: Duration) {
-        let short = SHORT.replace(false);
-        for gate in self.gates.values() {
-            gate.set_short(short);
+        let short = shortage::take();
+        for listener in self.listeners.values() {
+            listener.set_short(short);
         }
         if short {
             Pipe::close_spares();
             self.pools.values().for_each(|pool| pool.clear_shelves());
-        } else if self.gates.values().all(|gate| gate.is_empty()) {
+        } else if self.listeners.values().all(|listener| listener.is_empty()) {
             Pipe::close_spares();
         }
         for pool in self.pools.values() {
@@ -313,11 +258,11 @@ impl Worker {
         }
         self.old_pools
             .retain(|pool| pool.sweep(now) || Rc::strong_count(pool) > 1);
-        self.draining.retain(|(gate, deadline)| {
-            // A gate that was cut a sweep ago has had its turn.
-            let over = gate.is_empty() || gate.phase() == Phase::Cut;
+        self.draining.retain(|(listener, deadline)| {
+            // A listener that was cut a sweep ago has had its turn.
+            let over = listener.is_empty() || listener.phase() == Phase::Cut;
             if over || now >= *deadline {
-                gate.advance(Phase::Cut);
+                listener.advance(Phase::Cut);
             }
             !over
         });
@@ -326,9 +271,9 @@ impl Worker {
 
 /// Ends the process if its task panics: a worker that takes no one, or sends nothing, must not
 /// look alive.
-struct Vital;
+struct AbortOnPanic;
 
-impl Drop for Vital {
+impl Drop for AbortOnPanic {
     fn drop(&mut self) {
         if std::thread::panicking() {
             std::process::abort();

@@ -7,7 +7,6 @@ use rustls::{AlertDescription as Alert, Error, InvalidMessage, PeerIncompatible,
 use super::refusal::Refusal;
 
 /// Why a client's handshake failed.
-#[allow(dead_code)]
 pub fn client_failure(error: &io::Error) -> String {
     match (tls_error(error), error.kind()) {
         (Some(error), _) => explain(error, "client", "tls.client_ca"),

@@ -1,7 +1,9 @@
-//! One UDP client, and the servers that it is talking to.
+//! The sessions of one listening socket: each is a client, and its flows to servers.
 
 use std::{
     cell::{Cell, RefCell},
+    collections::HashMap,
+    net::{IpAddr, SocketAddr},
     rc::Rc,
     sync::Arc,
     time::Duration,
@@ -9,226 +11,245 @@ use std::{
 
 use socket2::Socket;
 
-use super::{Key, Outlet, Parting, Port, leg::Leg};
+use super::{client::UdpClient, flow::Flow, parting::Parting, send};
 use crate::{
+    clock,
     config::UdpBalance,
     meter::Rejection,
     net::Return,
-    pool::{Ask, Refusal, Server},
+    pool::{Ask, Refusal},
     proxy::{
-        Lease,
-        access::{Account, Ending, Side},
-        front::{Front, Way},
-        gate::{Gate, Ticket},
+        listener::{Ending, ListenSocket, ListenerState, LogEntry, Matched, Routes, Side},
+        upstream::{Lease, Pool, udp::UdpSocket},
     },
 };
 
 /// Servers that one session has a socket to, when each datagram picks its own.
-const MOST_LEGS: usize = 64;
+const MAX_FLOWS: usize = 64;
 /// How long a socket for datagrams that get no reply is kept unused.
-const OUTLET_IDLE: Duration = Duration::from_secs(10);
+const SHARED_SOCKET_IDLE: Duration = Duration::from_secs(10);
 
-pub struct Session {
-    pub ticket: Ticket,
-    pub key: Key,
-    pub route: Return,
-    called_port: u16,
-    pub account: RefCell<Account>,
-    pub ending: Cell<Ending>,
-    /// The server that it used last.
-    server: RefCell<Option<Arc<Server>>>,
-    /// Oldest first. The session is in its port's table while there are any.
-    legs: RefCell<Vec<Rc<Leg>>>,
+/// A client, and the local address that it called where the listener has several.
+type Key = (SocketAddr, Option<IpAddr>);
+
+pub struct Sessions {
+    pub(super) state: Rc<ListenSocket>,
+    pub(super) socket: Arc<Socket>,
+    /// Those that have a flow.
+    table: RefCell<HashMap<Key, Rc<Session>>>,
 }
 
-impl Session {
-    pub fn new(port: &Port, key: Key, gate: &Rc<Gate>, now: Duration) -> Result<Self, Rejection> {
-        Ok(Self {
-            ticket: gate.enter(now)?,
-            key,
-            route: Return {
-                to: key.0,
-                from: key.1,
-            },
-            called_port: port.door.address.port(),
-            account: RefCell::new(Account {
-                way: Way::Fallback,
-                ..Account::new(key.0, now)
+struct Session {
+    client: UdpClient,
+    /// Oldest first.
+    flows: RefCell<Vec<Rc<Flow>>>,
+}
+
+impl Sessions {
+    pub fn new(state: Rc<ListenSocket>, socket: Arc<Socket>) -> Self {
+        let table = RefCell::default();
+        Self {
+            state,
+            socket,
+            table,
+        }
+    }
+
+    /// Sessions that wait for a number of replies are left out: they finish where they are.
+    pub fn partings(&self) -> Vec<Parting> {
+        let part = |session: &Rc<Session>| {
+            let flows = session.flows.borrow();
+            Vec::from_iter(flows.iter().filter_map(|flow| flow.part(&session.client)))
+        };
+        self.table.borrow().values().flat_map(part).collect()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.table.borrow().is_empty()
+    }
+
+    pub(super) fn end_all(&self) {
+        for session in self.table.borrow().values() {
+            (session.flows.borrow().iter()).for_each(|flow| flow.end(Ending::DRAINED));
+        }
+    }
+
+    /// `is_open` says that new sessions may start.
+    pub(super) fn forward(
+        self: &Rc<Self>,
+        key: Key,
+        payloads: &[&[u8]],
+        listener: &Rc<ListenerState>,
+        is_open: bool,
+        now: Duration,
+    ) -> Result<(), Rejection> {
+        if !is_open && !self.table.borrow().contains_key(&key) {
+            return Err(Rejection::NoRoute);
+        }
+        let session = self.session(key, listener, now)?;
+        let (client, routes) = (&session.client, session.client.slot.listener.routes());
+        client.entry.borrow_mut().bytes_in +=
+            payloads.iter().map(|bytes| bytes.len() as u64).sum::<u64>();
+        let result = match routes.config().replies {
+            Some(0) => self.send_alone(client, &routes, payloads, now),
+            replies => {
+                (self.flow(&session, &routes, now)).and_then(|it| it.send(payloads, replies, now))
+            }
+        };
+        result.inspect_err(|why| client.ending.set(Ending(Side::Evenkeel, why.name())))
+    }
+
+    /// Carries on a flow of the process before an upgrade.
+    pub(super) fn resume(self: &Rc<Self>, parting: Parting) {
+        let (listener, key) = (self.state.listener(), (parting.client, parting.called));
+        let resumed = self
+            .session(key, &listener, clock::now())
+            .and_then(|session| {
+                let routes = listener.routes();
+                let pool = pool(&routes).ok_or(Rejection::NoRoute)?;
+                let lease = pool.resume(&parting.server, parting.last_heard);
+                let port = parting.server.address(self.state.address.port()).port();
+                let socket = UdpSocket::inherit(parting.socket, port);
+                let flow = Flow::new(socket.map_err(|_| Rejection::Resources)?, lease)?;
+                session.client.server.replace(Some(parting.server));
+                self.start(&session, flow);
+                Ok(())
+            });
+        if let Err(why) = resumed {
+            listener.reject(why);
+        }
+    }
+
+    /// A new one enters the table with its first flow.
+    fn session(
+        &self,
+        key: Key,
+        listener: &Rc<ListenerState>,
+        now: Duration,
+    ) -> Result<Rc<Session>, Rejection> {
+        if let Some(session) = self.table.borrow().get(&key) {
+            return Ok(session.clone());
+        }
+        let (to, from) = key;
+        let client = UdpClient {
+            slot: listener.enter(now)?,
+            socket: self.socket.clone(),
+            route: Return { to, from },
+            entry: RefCell::new(LogEntry {
+                matched: Matched::Fallback,
+                ..LogEntry::new(to, now)
             }),
             ending: Cell::new(Ending(Side::Evenkeel, "replies")),
             server: RefCell::default(),
-            legs: RefCell::default(),
-        })
-    }
-
-    pub fn forward(
-        self: &Rc<Self>,
-        port: &Rc<Port>,
-        payloads: &[&[u8]],
-        now: Duration,
-    ) -> Result<(), Rejection> {
-        let front = self.ticket.gate.front();
-        self.account.borrow_mut().bytes_in +=
-            payloads.iter().map(|bytes| bytes.len() as u64).sum::<u64>();
-        let result = match front.config().replies {
-            Some(0) => self.send_alone(&front, payloads, now),
-            _ => self
-                .leg(port, &front, now)
-                .and_then(|leg| leg.send(payloads, front.config().replies, now)),
         };
-        result.inspect_err(|why| self.ending.set(Ending(Side::Evenkeel, why.name())))
+        let flows = RefCell::default();
+        Ok(Rc::new(Session { client, flows }))
     }
 
-    pub fn end(&self) {
-        self.legs
-            .borrow()
-            .iter()
-            .for_each(|leg| leg.end(Ending::DRAINED));
-    }
-
-    pub fn partings(&self, door: &Arc<Socket>) -> Vec<Parting> {
-        self.legs
-            .borrow()
-            .iter()
-            .filter_map(|leg| leg.part(door, self.key))
-            .collect()
-    }
-
-    pub fn resume(self: &Rc<Self>, port: &Rc<Port>, parting: Parting) -> Result<(), Rejection> {
-        let front = self.ticket.gate.front();
-        let pool = front
-            .target(Way::Fallback)
-            .pool
-            .as_ref()
-            .ok_or(Rejection::NoRoute)?;
-        let lease = pool.resume(&parting.server, parting.last_heard);
-        let outlet = Outlet::adopt(
-            parting.socket,
-            parting.server.address(self.called_port).port(),
-        );
-        let leg = Leg::start(
-            outlet.map_err(|_| Rejection::Resources)?,
-            lease,
-            self.clone(),
-            port.clone(),
-        )?;
-        self.server.replace(Some(parting.server));
-        self.attach(port, leg);
-        Ok(())
-    }
-
-    fn attach(self: &Rc<Self>, port: &Port, leg: Rc<Leg>) {
-        let mut legs = self.legs.borrow_mut();
-        if legs.is_empty() {
-            port.sessions.borrow_mut().insert(self.key, self.clone());
-        }
-        legs.push(leg);
-    }
-
-    /// Takes a leg that has ended out, and the session with its last one.
-    pub fn remove(&self, port: &Port, leg: &Rc<Leg>) {
-        let mut legs = self.legs.borrow_mut();
-        legs.retain(|other| !Rc::ptr_eq(other, leg));
-        if legs.is_empty() {
-            port.forget(self.key);
-        }
-    }
-
-    fn pick(&self, front: &Front, now: Duration) -> Result<Lease, Refusal> {
-        let pool = front
-            .target(Way::Fallback)
-            .pool
-            .as_ref()
-            .ok_or(Refusal::NoServer)?;
-        let ask = Ask {
-            client: self.key.0.ip(),
-            key: None,
-            cookie: None,
-            tried: &[],
-            lasting: true,
-            now,
-        };
-        let lease = pool.pick(ask)?;
-        if front.shared.access_log.is_some() {
-            self.server.replace(Some(lease.seat.server.clone()));
-            let tries = &mut self.account.borrow_mut().tries;
-            *tries = tries.saturating_add(1);
-        }
-        Ok(lease)
-    }
-
-    fn leg(
+    fn flow(
         self: &Rc<Self>,
-        port: &Rc<Port>,
-        front: &Front,
+        session: &Rc<Session>,
+        routes: &Routes,
         now: Duration,
-    ) -> Result<Rc<Leg>, Rejection> {
-        let newest = self
-            .legs
-            .borrow()
-            .last()
-            .filter(|leg| leg.is_usable())
-            .cloned();
-        if let Some(leg) = newest
-            .as_ref()
-            .filter(|_| front.config().balance == UdpBalance::Session)
-        {
-            return Ok(leg.clone());
+    ) -> Result<Rc<Flow>, Rejection> {
+        let (flows, balance) = (session.flows.borrow(), routes.config().balance);
+        let newest = flows.last().filter(|flow| flow.is_usable());
+        if let Some(flow) = newest.filter(|_| balance == UdpBalance::Session) {
+            return Ok(flow.clone());
         }
-        let mut lease = match self.pick(front, now) {
+        let mut lease = match pick(&session.client, routes, now) {
             Ok(lease) => lease,
             // The session already has one of the places that make the servers full.
-            Err(Refusal::Full) => return newest.ok_or(Rejection::NoServer),
+            Err(Refusal::Full) => return newest.cloned().ok_or(Rejection::NoServer),
             Err(Refusal::NoServer) => return Err(Rejection::NoServer),
         };
-        let legs = self.legs.borrow();
-        if let Some(leg) = legs.iter().find(|leg| leg.leads_to(lease.server())) {
-            return Ok(leg.clone());
+        if let Some(flow) = flows.iter().find(|flow| flow.leads_to(lease.server())) {
+            return Ok(flow.clone());
         }
-        let outlet = Outlet::open(&mut lease, self.called_port)?;
-        let leg = Leg::start(outlet, lease, self.clone(), port.clone())?;
-        match front.config().balance {
-            UdpBalance::Session => legs.iter().for_each(|old| old.end(Ending::SERVER_OUT)),
-            UdpBalance::Datagram => legs
-                .iter()
-                .rev()
-                .skip(MOST_LEGS - 1)
-                .for_each(|old| old.end(Ending::SERVER_OUT)),
+        let flow = Flow::new(send::connect(&mut lease, self.state.address.port())?, lease)?;
+        let kept = match balance {
+            UdpBalance::Session => 0,
+            UdpBalance::Datagram => MAX_FLOWS - 1,
+        };
+        (flows.iter().rev().skip(kept)).for_each(|old| old.end(Ending::SERVER_OUT));
+        drop(flows);
+        self.start(session, flow.clone());
+        Ok(flow)
+    }
+
+    /// Starts a flow's task. The session leaves the table when its last flow ends.
+    fn start(self: &Rc<Self>, session: &Rc<Session>, flow: Rc<Flow>) {
+        let key = (session.client.route.to, session.client.route.from);
+        let mut flows = session.flows.borrow_mut();
+        if flows.is_empty() {
+            self.table.borrow_mut().insert(key, session.clone());
         }
-        drop(legs);
-        self.attach(port, leg.clone());
-        Ok(leg)
+        flows.push(flow.clone());
+        let (sessions, session) = (self.clone(), session.clone());
+        tokio::task::spawn_local(async move {
+            session.client.ending.set(flow.run(&session.client).await);
+            let mut flows = session.flows.borrow_mut();
+            flows.retain(|other| !Rc::ptr_eq(other, &flow));
+            if flows.is_empty() {
+                sessions.forget(&session.client);
+            }
+        });
+    }
+
+    fn forget(&self, client: &UdpClient) {
+        let mut table = self.table.borrow_mut();
+        table.remove(&(client.route.to, client.route.from));
+        if table.is_empty() {
+            // What a flood made the table grow to is given back.
+            table.shrink_to(64);
+            if !self.state.is_open() {
+                self.state.wake();
+            }
+        }
     }
 
     /// With no reply to tell apart, all clients share one socket to each server.
     fn send_alone(
         &self,
-        front: &Front,
+        client: &UdpClient,
+        routes: &Routes,
         payloads: &[&[u8]],
         now: Duration,
     ) -> Result<(), Rejection> {
-        let mut lease = self.pick(front, now).map_err(|_| Rejection::NoServer)?;
+        let mut lease = pick(client, routes, now).map_err(|_| Rejection::NoServer)?;
         let seat = lease.seat.clone();
-        let port = seat.server.address(self.called_port).port();
-        let mut outlets = seat.shelf.outlets.borrow_mut();
-        let place = match outlets.iter().position(|(outlet, _)| outlet.port == port) {
+        let port = seat.server.address(self.state.address.port()).port();
+        let mut sockets = seat.shelf.udp.borrow_mut();
+        let place = match sockets.iter().position(|(socket, _)| socket.port == port) {
             Some(place) => place,
             None => {
-                outlets.push((Outlet::open(&mut lease, port)?, now));
-                outlets.len() - 1
+                sockets.push((send::connect(&mut lease, port)?, now));
+                sockets.len() - 1
             }
         };
-        let (outlet, expiry) = &mut outlets[place];
-        *expiry = now + OUTLET_IDLE;
-        outlet.send(&mut lease, payloads)
+        let (socket, expiry) = &mut sockets[place];
+        *expiry = now + SHARED_SOCKET_IDLE;
+        send::send(socket, &mut lease, payloads)
     }
 }
 
-impl Drop for Session {
-    fn drop(&mut self) {
-        let server = self.server.get_mut().as_ref().map(|server| &*server.name);
-        self.account
-            .get_mut()
-            .log(&self.ticket.gate.front(), server, None, self.ending.get());
+fn pool(routes: &Routes) -> Option<&Pool> {
+    routes.target(Matched::Fallback).pool.as_deref()
+}
+
+fn pick(client: &UdpClient, routes: &Routes, now: Duration) -> Result<Lease, Refusal> {
+    let lease = pool(routes).ok_or(Refusal::NoServer)?.pick(Ask {
+        client: client.route.to.ip(),
+        key: None,
+        cookie: None,
+        tried: &[],
+        lasting: true,
+        now,
+    })?;
+    if routes.shared.access_log.is_some() {
+        client.server.replace(Some(lease.seat.server.clone()));
+        let tries = &mut client.entry.borrow_mut().tries;
+        *tries = tries.saturating_add(1);
     }
+    Ok(lease)
 }

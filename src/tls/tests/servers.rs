@@ -14,6 +14,7 @@ fn trusting(folder: &Folder, ca: &Cert) -> PoolTls {
         ca: Some(folder.file(ca.pem())),
         server_name: None,
         verify: true,
+        require_close_notify: true,
         identity: None,
     }
 }
@@ -96,6 +97,7 @@ async fn the_pools_settings_reach_the_server() {
         ca: None,
         server_name: Some("a.test".into()),
         verify: false,
+        require_close_notify: true,
         identity: Some(folder.identity(Cert::named(&["lb"], Some(&ca)).bundle())),
     };
     for (alpn, agreed) in [

@@ -1,0 +1,37 @@
+//! `http` and `https` listeners: reads requests from clients, and starts an exchange for each.
+
+mod close;
+mod http1;
+mod http2;
+
+use tokio::task::spawn_local;
+
+use super::{
+    exchange::{HttpClient, ProxyError},
+    listener::Client,
+    stream::Transport,
+};
+use crate::net::Stream;
+
+/// Starts the task that serves a connection.
+pub fn serve(stream: Stream, client: Client) {
+    let is_http2 =
+        matches!(&stream, Stream::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2"));
+    let (client, transport) = prepare(stream, client);
+    if is_http2 {
+        spawn_local(http2::serve(client, transport));
+    } else {
+        spawn_local(http1::Connection::new(client, transport).serve());
+    }
+}
+
+pub fn refuse_plain_http(stream: Stream, client: Client) {
+    let (client, transport) = prepare(stream, client);
+    spawn_local(http1::Connection::new(client, transport).refuse(ProxyError::PLAIN_HTTP));
+}
+
+fn prepare(stream: Stream, client: Client) -> (HttpClient, Transport) {
+    let traffic = client.listener().traffic.clone();
+    let client = HttpClient::new(client, &stream);
+    (client, Transport::new(stream, Some(traffic)))
+}

@@ -1,0 +1,223 @@
+//! Serves a client over HTTP/1: one request after another. Between them it holds no buffer.
+
+mod responder;
+
+use std::{
+    cell::RefCell,
+    future::poll_fn,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use super::{close::close, http2};
+use crate::{
+    clock,
+    http::{
+        Request,
+        http1::{Parser, blank_lines},
+    },
+    proxy::{
+        exchange::{self, End, HttpClient, LINGER, ProxyError, Upgraded},
+        listener::{FIRST_BYTES, Phase},
+        stream::{Http1, Transport},
+        tunnel::Tunnel,
+    },
+};
+use responder::Responder;
+
+/// Pipelined requests that are served before the worker's other tasks get a turn.
+const PIPELINED_TURN: u8 = 16;
+
+pub struct Connection {
+    client: HttpClient,
+    http1: Http1,
+    parser: Parser,
+    /// When the wait for the next request began, or its first byte came.
+    since: Duration,
+    /// `header_timeout` is running, and not `idle_timeout`.
+    is_request_due: bool,
+    is_first: bool,
+    pipelined: u8,
+}
+
+/// What becomes of a connection that carries no more HTTP/1 requests.
+enum Fate {
+    Close,
+    Reset,
+    Refuse(ProxyError),
+    Http2,
+    Tunnel(Box<Upgraded>),
+}
+
+impl Connection {
+    pub fn new(client: HttpClient, transport: Transport) -> Self {
+        Self {
+            http1: Http1::new(transport),
+            parser: Parser::default(),
+            since: client.tcp.accepted,
+            is_request_due: true,
+            is_first: true,
+            pipelined: 0,
+            client,
+        }
+    }
+
+    /// What is large is boxed, so that the task of an idle connection stays small.
+    #[expect(
+        clippy::manual_async_fn,
+        reason = "an `async fn` keeps a second copy of `self`"
+    )]
+    pub fn serve(mut self) -> impl Future<Output = ()> {
+        async move {
+            let fate = loop {
+                let exchange = match poll_fn(|cx| self.poll_request(cx)).await {
+                    Ok(request) => Box::pin(self.exchange(request)),
+                    Err(fate) => break fate,
+                };
+                if let Some(fate) = exchange.await {
+                    break fate;
+                }
+            };
+            Box::pin(self.finish(fate)).await;
+        }
+    }
+
+    pub async fn refuse(self, error: ProxyError) {
+        self.finish(Fate::Refuse(error)).await;
+    }
+
+    fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Result<Request, Fate>> {
+        let (client, transport) = (&self.client.tcp, &mut self.http1.transport);
+        let phase = client.slot.phase(cx);
+        // The end of the last response may have come back from the batch.
+        match transport.poll_flush(cx) {
+            Poll::Ready(Ok(())) if phase == Phase::Cut => return Poll::Ready(Err(Fate::Close)),
+            Poll::Ready(Ok(())) => {}
+            Poll::Pending if phase != Phase::Cut => {
+                let timeout = client.listener().idle_timeout();
+                return self.poll_idle(cx, timeout).map(|()| Err(Fate::Reset));
+            }
+            _ => return Poll::Ready(Err(Fate::Reset)),
+        }
+        if self.pipelined == PIPELINED_TURN {
+            self.pipelined = 0;
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        loop {
+            if let Some(request) = self.parse()? {
+                return Poll::Ready(Ok(request));
+            }
+            match self.http1.transport.poll_fill(cx, Http1::HEAD_READ) {
+                Poll::Ready(Ok(1..)) => {}
+                Poll::Ready(_) => return Poll::Ready(Err(Fate::Close)),
+                Poll::Pending => return self.poll_timeout(cx, phase).map(Err),
+            }
+        }
+    }
+
+    fn parse(&mut self) -> Result<Option<Request>, Fate> {
+        let input = &mut self.http1.transport.input;
+        // These are no activity: they neither end idleness nor start `header_timeout`.
+        input.consume(blank_lines(input));
+        if input.is_empty() {
+            return Ok(None);
+        }
+        let limit = self.client.tcp.listener().routes().config().max_header_size;
+        match self.parser.request(input, limit) {
+            Ok(Some((request, length))) => {
+                input.consume(length);
+                input.release();
+                Ok(Some(request))
+            }
+            Ok(None) => {
+                if !std::mem::replace(&mut self.is_request_due, true) {
+                    self.since = clock::now();
+                }
+                Ok(None)
+            }
+            Err(_)
+                if self.is_first && !self.client.is_tls && input.starts_with(b"PRI * HTTP/2") =>
+            {
+                Err(Fate::Http2)
+            }
+            Err(invalid) => Err(Fate::Refuse(invalid.into())),
+        }
+    }
+
+    fn poll_timeout(&mut self, cx: &mut Context<'_>, phase: Phase) -> Poll<Fate> {
+        let (listener, timer) = (self.client.tcp.listener(), &self.client.tcp.timer);
+        match (self.is_request_due, phase) {
+            (false, Phase::Stopping) => {}
+            (false, _) => ready!(self.poll_idle(cx, listener.timeout(listener.idle_timeout()))),
+            (true, Phase::Stopping) if self.http1.transport.input.is_empty() => {
+                ready!(timer.poll_until(cx, self.since + FIRST_BYTES));
+            }
+            (true, _) => {
+                let timeout = listener.timeout(listener.routes().config().header_timeout);
+                ready!(timer.poll_until(cx, self.since + timeout));
+                return Poll::Ready(Fate::Refuse(ProxyError::HEADER_TIMEOUT));
+            }
+        }
+        Poll::Ready(Fate::Close)
+    }
+
+    /// A client that is still reading the last response is not idle.
+    fn poll_idle(&mut self, cx: &mut Context<'_>, timeout: Duration) -> Poll<()> {
+        let delivered = || self.http1.transport.stream.sending().last_delivery;
+        (self.client.tcp.timer).poll_idle(cx, &mut self.since, timeout, delivered)
+    }
+
+    /// Gives `None` if another request may follow.
+    async fn exchange(&mut self, mut request: Request) -> Option<Fate> {
+        let (client, timer) = (&self.client, &self.client.tcp.timer);
+        let mut responder = Responder::new(&client.tcp, &mut self.http1, Some(&request));
+        match exchange::run(client, &mut responder, timer, &mut request).await {
+            End::Complete if responder.can_continue() => {}
+            End::Complete => return Some(Fate::Close),
+            End::Truncated(_) if responder.shows_truncation() => return Some(Fate::Close),
+            End::Truncated(_) | End::Reset(_) => return Some(Fate::Reset),
+            End::Upgraded(upgraded) => return Some(Fate::Tunnel(upgraded)),
+        }
+        (self.since, self.is_request_due, self.is_first) = (clock::now(), false, false);
+        self.pipelined += u8::from(!self.http1.transport.input.is_empty());
+        None
+    }
+
+    async fn finish(mut self, fate: Fate) {
+        let (client, http1) = (&self.client, &mut self.http1);
+        let is_sending = match fate {
+            Fate::Reset => return http1.transport.stream.abort(),
+            Fate::Http2 => return Box::pin(http2::serve(self.client, self.http1.transport)).await,
+            Fate::Tunnel(mut upgraded) => return self.tunnel(&mut upgraded).await,
+            Fate::Close => !http1.decoder.is_done() || !http1.transport.is_quiet(),
+            Fate::Refuse(error) => {
+                let (mut responder, timer) =
+                    (Responder::new(&client.tcp, http1, None), &client.tcp.timer);
+                match Box::pin(exchange::refuse(client, &mut responder, timer, error)).await {
+                    End::Complete => true,
+                    _ => return http1.transport.stream.abort(),
+                }
+            }
+        };
+        let linger = if is_sending { LINGER } else { Duration::ZERO };
+        close(&client.tcp, &RefCell::new(self.http1.transport), linger).await;
+    }
+
+    async fn tunnel(&mut self, upgraded: &mut Upgraded) {
+        let (client, downstream) = (&self.client.tcp, &mut self.http1.transport);
+        let (lease, report) = (&mut upgraded.lease, &mut upgraded.report);
+        let Some(upstream) = upgraded.upstream.upgraded() else {
+            return;
+        };
+        let mut tunnel = Tunnel::new(
+            &std::mem::take(&mut downstream.input),
+            &std::mem::take(&mut upstream.input),
+        );
+        let ending = poll_fn(|cx| {
+            let streams = [&mut downstream.stream, &mut upstream.stream];
+            tunnel.poll(cx, streams, client, lease, &mut report.entry)
+        });
+        report.ending = Some(ending.await);
+    }
+}

@@ -1,0 +1,71 @@
+//! One request and its response, between a client and a server of any HTTP version.
+//!
+//! `plan` routes the request, `forward` tries servers until one's response stands, and `respond`
+//! passes that on. The exchange ends when both bodies have.
+
+mod attempt;
+mod client;
+mod deadline;
+mod downstream;
+mod error;
+mod forward;
+mod plan;
+mod pump;
+mod replay;
+mod report;
+mod respond;
+mod retry;
+mod state;
+mod sticky;
+mod upload;
+
+pub use {
+    client::HttpClient,
+    deadline::LINGER,
+    downstream::{After, Downstream},
+    error::ProxyError,
+    respond::{End, Upgraded},
+};
+
+use super::timer::Timer;
+use crate::http::Request;
+use forward::Stop;
+use plan::Plan;
+use report::Report;
+use state::Exchange;
+
+/// `timer` is that of the calling task.
+pub async fn run(
+    client: &HttpClient,
+    downstream: &mut impl Downstream,
+    timer: &Timer,
+    request: &mut Request,
+) -> End {
+    let mut exchange = Exchange::new(client, downstream, timer, Some(request));
+    let error = match plan::plan(request, client, &mut exchange.report) {
+        Ok(Plan::Forward(pool)) => match exchange.forward(request, &pool).await {
+            Ok(forwarded) => return exchange.relay(forwarded).await,
+            Err(Stop::ClientGone(ending)) => return exchange.client_gone(ending),
+            Err(Stop::Error(error)) => error,
+        },
+        Ok(Plan::Respond(response)) => return Box::pin(exchange.respond(response, b"")).await,
+        Err(error) => error,
+    };
+    Box::pin(exchange.respond_with_error(error)).await
+}
+
+/// Responds to what could not be read as a request.
+pub async fn refuse(
+    client: &HttpClient,
+    downstream: &mut impl Downstream,
+    timer: &Timer,
+    error: ProxyError,
+) -> End {
+    let exchange = Exchange::new(client, downstream, timer, None);
+    exchange.respond_with_error(error).await
+}
+
+/// Counts and logs a request that its client cancelled before we took it up.
+pub fn report_cancelled(client: &HttpClient, request: Option<&Request>) {
+    drop(Report::new(client, request));
+}

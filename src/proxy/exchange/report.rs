@@ -1,0 +1,107 @@
+//! What the metrics and the access log are told of one request, when this is dropped.
+
+use std::{rc::Rc, sync::Arc, time::Duration};
+
+use http::Version;
+
+use super::client::HttpClient;
+use crate::{
+    clock,
+    http::{Name, Request, target},
+    pool::Server,
+    proxy::{
+        listener::{Ending, LogEntry, RequestFields, Routes, millis},
+        upstream::Lease,
+    },
+};
+
+/// The status of a request whose client left before any response, as other proxies log it.
+const CLIENT_LEFT: u16 = 499;
+
+pub struct Report {
+    /// The configuration that the request began under.
+    pub routes: Rc<Routes>,
+    pub entry: LogEntry,
+    pub status: u16,
+    pub ending: Option<Ending>,
+    is_counted: bool,
+    /// Only where there is an access log.
+    details: Option<Box<Details>>,
+}
+
+struct Details {
+    request: RequestFields,
+    server: Option<Arc<Server>>,
+}
+
+impl Report {
+    pub fn new(client: &HttpClient, request: Option<&Request>) -> Self {
+        let routes = client.tcp.listener().routes();
+        let details = routes.shared.access_log.as_ref().map(|_| {
+            let request = request.map(describe).unwrap_or_default();
+            let server = None;
+            Box::new(Details { request, server })
+        });
+        Self {
+            entry: LogEntry::new(client.tcp.ends.client, clock::now()),
+            status: CLIENT_LEFT,
+            ending: None,
+            is_counted: false,
+            details,
+            routes,
+        }
+    }
+
+    pub fn trying(&mut self, lease: &Lease, servers_before: usize) {
+        self.entry.tries = servers_before as u32 + 1;
+        if let Some(details) = &mut self.details {
+            details.server = Some(lease.seat.server.clone());
+        }
+    }
+
+    pub fn responded(&mut self, took: Duration) {
+        if let Some(details) = &mut self.details {
+            details.request.response_ms = Some(millis(took));
+        }
+    }
+
+    /// Counts the request in the metrics now, and not at the drop.
+    pub fn count(&mut self, now: Duration) {
+        self.is_counted = true;
+        let took = now.saturating_sub(self.entry.began);
+        (self.routes.requests(self.entry.matched)).count(self.status, took);
+    }
+}
+
+impl Drop for Report {
+    fn drop(&mut self) {
+        if !self.is_counted {
+            self.count(clock::now());
+        }
+        if let Some(details) = &mut self.details {
+            details.request.status = self.status;
+            let ending = self.ending.unwrap_or(Ending::CLIENT_CLOSED);
+            let server = details.server.as_ref().map(|server| &*server.name);
+            (self.entry).log(&self.routes, server, Some(&details.request), ending);
+        }
+    }
+}
+
+/// As the client sent it, before any check or edit.
+fn describe(request: &Request) -> RequestFields {
+    let (host, path) = match target::split_absolute(request.target()) {
+        Some((authority, path)) => (Some(authority), path),
+        None => (request.fields.get(Name::Host), request.target()),
+    };
+    RequestFields {
+        method: Some(request.method.as_str().into()),
+        host: host.map(|host| target::text(host).into()),
+        path: Some(target::text(path).into()),
+        version: Some(match request.version {
+            Version::HTTP_2 => "HTTP/2",
+            Version::HTTP_10 => "HTTP/1.0",
+            _ => "HTTP/1.1",
+        }),
+        ..RequestFields::default()
+    }
+}

@@ -1,0 +1,304 @@
+//! Sends the client a server's response, or one of ours.
+
+use std::{
+    cell::{Cell, RefCell},
+    future::poll_fn,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use h2::Reason;
+
+use super::{
+    deadline::Wait,
+    downstream::{After, Downstream},
+    error::ProxyError,
+    forward::Forwarded,
+    pump::{Flow, Pump, PumpError},
+    report::Report,
+    state::Exchange,
+};
+use crate::{
+    clock,
+    http::{Fields, Framing, Name, Response, forwarding},
+    proxy::{
+        listener::{Ending, Side},
+        stream::{BodyError, Data, Event, Next, Source},
+        upstream::{self, Lease, Upstream},
+    },
+};
+
+/// How an exchange ended, for the client's protocol to act on.
+pub enum End {
+    /// The response is complete.
+    Complete,
+    /// The response broke off. What was written should arrive, and must not look complete.
+    Truncated(Reason),
+    /// Nothing more needs to arrive.
+    Reset(Reason),
+    Upgraded(Box<Upgraded>),
+}
+
+/// After a 101. The request is logged when this is dropped.
+pub struct Upgraded {
+    pub report: Report,
+    pub lease: Lease,
+    pub upstream: Upstream,
+}
+
+/// A response's body on its way to the client.
+struct Download {
+    pump: Pump,
+    /// The response told the client that its connection closes.
+    is_closing: bool,
+    /// The request's body broke, so the server may break off too.
+    is_upload_broken: bool,
+}
+
+/// Why a response was not sent to its end.
+type Broken = (Ending, End);
+
+impl<D: Downstream> Exchange<'_, D> {
+    pub async fn relay(mut self, forwarded: Forwarded) -> End {
+        let Forwarded {
+            mut lease,
+            mut upstream,
+            mut response,
+        } = forwarded;
+        if self.report.routes.config().debug_headers {
+            add_debug_headers(&mut response.fields, &lease);
+        }
+        let (is_upgrade, after) = (response.is_upgrade(), self.after(&response, &upstream));
+        let mut download = Download {
+            pump: Pump::default(),
+            is_closing: after == After::Close,
+            is_upload_broken: false,
+        };
+        let result = match self.send_response(response, after) {
+            Ok(()) => {
+                poll_fn(|cx| self.poll_bodies(cx, &mut lease, &mut upstream, &mut download)).await
+            }
+            Err(broken) => Err(broken),
+        };
+        self.report.entry.bytes_in = self.upload.replay.received;
+        self.report.entry.bytes_out = download.pump.moved;
+        if let Err((ending, end)) = result {
+            upstream.abort();
+            self.report.ending.get_or_insert(ending);
+            return end;
+        }
+        let now = clock::now();
+        // How long a tunnel lasts is not how long its request took.
+        self.report.count(now);
+        match is_upgrade {
+            true if self.upload.is_stopped => End::Reset(Reason::CANCEL),
+            true => End::Upgraded(Box::new(Upgraded {
+                report: self.report,
+                lease,
+                upstream,
+            })),
+            false if lease.is_cut() => {
+                upstream.abort();
+                End::Complete
+            }
+            false => {
+                upstream::release(upstream, &lease, &self.client.private, now);
+                End::Complete
+            }
+        }
+    }
+
+    /// A server may respond before it has the whole request. Whatever the client still sends is
+    /// passed on, but after an error the client may well send no more.
+    fn after(&mut self, response: &Response, upstream: &Upstream) -> After {
+        let upload = &mut self.upload;
+        let is_refusal = response.status.as_u16() >= 300;
+        upload.is_stopped |= is_refusal && upload.awaits_continue();
+        // A login's challenge is of no use on another connection.
+        let may_end = upload.awaits_continue() || is_refusal && !upstream.is_private();
+        match !upload.replay.is_complete() && (may_end || upload.is_stopped) {
+            true => After::Close,
+            false => After::Continue,
+        }
+    }
+
+    /// Moves both bodies until both have ended.
+    fn poll_bodies(
+        &mut self,
+        cx: &mut Context<'_>,
+        lease: &mut Lease,
+        upstream: &mut Upstream,
+        download: &mut Download,
+    ) -> Poll<Result<(), Broken>> {
+        let server_out = || Err((Ending::SERVER_OUT, End::Reset(Reason::INTERNAL_ERROR)));
+        if lease.is_cut() {
+            return Poll::Ready(server_out());
+        }
+        if self.upload.poll(cx, self.downstream, upstream).is_err() {
+            download.is_upload_broken = true;
+            upstream.stop_upload();
+        }
+        match download.pump.poll(cx, upstream, self.downstream) {
+            Poll::Ready(Ok(())) => {
+                self.report.ending = Some(Ending::COMPLETE);
+                if self.upload.is_stopped
+                    || self.upload.flow() == Flow::Done && upstream.poll_drain(cx).is_ready()
+                {
+                    return Poll::Ready(Ok(()));
+                }
+            }
+            Poll::Ready(Err(PumpError::Sink)) => return Poll::Ready(Err(self.sink_closed(cx))),
+            Poll::Ready(Err(PumpError::Source(error))) => {
+                return Poll::Ready(Err(truncated(error, lease, download.is_upload_broken)));
+            }
+            Poll::Pending => {}
+        }
+        if lease.poll_cut(cx).is_ready() {
+            return Poll::Ready(server_out());
+        }
+        let wait =
+            Wait::after_response(self.upload.flow(), download.pump.flow, download.is_closing);
+        let downloaded = download.pump.moved + self.downstream.sent();
+        let ending = match self.downstream.poll_gone(cx) {
+            Poll::Ready(ending) => ending,
+            Poll::Pending => {
+                ready!(self.poll_deadline(cx, wait, Some((lease, upstream)), downloaded));
+                Ending::IDLE
+            }
+        };
+        Poll::Ready(Err(match download.pump.flow {
+            // The client has its response, and loses only the rest of its upload.
+            Flow::Done if ending == Ending::IDLE => (ending, End::Complete),
+            _ => (ending, End::Reset(Reason::CANCEL)),
+        }))
+    }
+
+    pub async fn respond_with_error(mut self, error: ProxyError) -> End {
+        self.report.ending = Some(Ending(Side::Evenkeel, error.kind));
+        let (response, body) = error.to_response();
+        self.send_own(response, body.as_bytes(), error.after())
+            .await
+    }
+
+    pub async fn respond(self, response: Response, body: &[u8]) -> End {
+        self.send_own(response, body, After::Continue).await
+    }
+
+    async fn send_own(mut self, mut response: Response, body: &[u8], mut after: After) -> End {
+        if after == After::Continue && !self.upload.replay.is_complete() {
+            after = After::Close;
+        }
+        if self.is_head {
+            response.framing = Framing::Omitted(response.framing.length());
+        }
+        self.report.entry.bytes_in = self.upload.replay.received;
+        if let Err((_, end)) = self.send_response(response, after) {
+            return end;
+        }
+        let (mut pump, mut body) = (Pump::default(), OwnBody(body));
+        let end = poll_fn(|cx| {
+            if let Poll::Ready(result) = pump.poll(cx, &mut body, self.downstream) {
+                return Poll::Ready(result.map_or(End::Reset(Reason::CANCEL), |()| End::Complete));
+            }
+            if self.downstream.poll_gone(cx).is_pending() {
+                ready!(self.poll_deadline(cx, Wait::ClientRead, None, self.downstream.sent()));
+            }
+            Poll::Ready(End::Reset(Reason::CANCEL))
+        })
+        .await;
+        self.report.entry.bytes_out = pump.moved;
+        end
+    }
+
+    pub fn client_gone(mut self, ending: Ending) -> End {
+        self.report.entry.bytes_in = self.upload.replay.received;
+        self.report.ending = Some(ending);
+        End::Reset(Reason::CANCEL)
+    }
+
+    fn send_response(&mut self, mut response: Response, after: After) -> Result<(), Broken> {
+        self.report.status = response.status.as_u16();
+        if let Some(route) = self.report.routes.route(self.report.entry.matched) {
+            forwarding::edit(&mut response.fields, &route.response_headers);
+        }
+        if !response.fields.has(Name::Date) {
+            add_date(&mut response.fields);
+        }
+        (self.downstream.send_response(&mut response, after))
+            .map_err(|_| (Ending::CLIENT_CLOSED, End::Reset(Reason::INTERNAL_ERROR)))
+    }
+
+    fn sink_closed(&mut self, cx: &mut Context<'_>) -> Broken {
+        let ending = match self.downstream.poll_gone(cx) {
+            Poll::Ready(ending) => ending,
+            Poll::Pending => Ending::CLIENT_CLOSED,
+        };
+        (ending, End::Reset(Reason::CANCEL))
+    }
+}
+
+fn truncated(error: BodyError, lease: &mut Lease, is_clients_fault: bool) -> Broken {
+    // Only the codes that gRPC gives a meaning pass from server to client. Others could say that
+    // a cut body is complete (NO_ERROR), or that the request had no effect (REFUSED_STREAM).
+    const PASSED: [Reason; 3] = [
+        Reason::CANCEL,
+        Reason::ENHANCE_YOUR_CALM,
+        Reason::INADEQUATE_SECURITY,
+    ];
+    let end = End::Truncated(match error {
+        BodyError::Reset(reason) if PASSED.contains(&reason) => reason,
+        _ => Reason::INTERNAL_ERROR,
+    });
+    if is_clients_fault {
+        return (Ending(Side::Client, "http_request_error"), end);
+    }
+    let now = clock::now();
+    lease.failed(now);
+    if error == BodyError::NoCloseNotify {
+        warn_of_missing_close_notify(lease, now);
+    }
+    (Ending(Side::Server, "http_response_incomplete"), end)
+}
+
+fn warn_of_missing_close_notify(lease: &Lease, now: Duration) {
+    thread_local!(static NEXT: Cell<Duration> = const { Cell::new(Duration::ZERO) });
+    if now >= NEXT.get() {
+        NEXT.set(now + Duration::from_secs(60));
+        tracing::warn!(
+            server = %lease.server().name,
+            "a response with no length ended without TLS close_notify, so it may be incomplete; \
+             to accept that, set tls.require_close_notify = false on the pool"
+        );
+    }
+}
+
+struct OwnBody<'a>(&'a [u8]);
+
+impl Source for OwnBody<'_> {
+    fn poll_next(&mut self, _: &mut Context<'_>) -> Next<'_> {
+        let (data, is_last) = (Data::Borrowed(self.0), true);
+        Poll::Ready(Ok(Event::Data { data, is_last }))
+    }
+}
+
+fn add_date(fields: &mut Fields) {
+    thread_local!(static LAST: RefCell<(i64, String)> = const { RefCell::new((0, String::new())) });
+    let now = jiff::Timestamp::now();
+    LAST.with_borrow_mut(|(second, text)| {
+        if std::mem::replace(second, now.as_second()) != now.as_second() {
+            *text = now.strftime("%a, %d %b %Y %H:%M:%S GMT").to_string();
+        }
+        fields.push(Name::Date, text.as_bytes());
+    });
+}
+
+fn add_debug_headers(fields: &mut Fields, lease: &Lease) {
+    for (name, value) in [
+        ("x-evenkeel-server", &*lease.server().name),
+        ("x-evenkeel-strategy", lease.table().strategy.name()),
+        ("x-evenkeel-health", lease.table().health().name()),
+        ("x-evenkeel-circuit", lease.circuit(clock::now()).name()),
+    ] {
+        fields.set(name, value.as_bytes());
+    }
+}

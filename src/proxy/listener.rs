@@ -1,0 +1,16 @@
+//! A listener as one worker has it: its routes, its sockets, its clients and their log.
+
+mod access_log;
+mod client;
+mod limits;
+mod routes;
+mod socket;
+mod state;
+
+pub use {
+    access_log::{Ending, LogEntry, RequestFields, Side, millis},
+    client::{Client, FIRST_BYTES},
+    routes::{Frontend, Matched, Routes, within},
+    socket::ListenSocket,
+    state::{ConnectionSlot, ListenerState, Phase, Watch},
+};

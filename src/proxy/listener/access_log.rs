@@ -1,0 +1,126 @@
+//! The access log's lines.
+
+use std::{net::SocketAddr, time::Duration};
+
+use serde::Serialize;
+
+use super::routes::{Matched, Routes};
+use crate::clock;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Side {
+    Client,
+    Server,
+    Evenkeel,
+}
+
+/// Who ended a request, connection or session, and why.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Ending(pub Side, pub &'static str);
+
+impl Ending {
+    pub const COMPLETE: Self = Self(Side::Server, "complete");
+    pub const CLIENT_CLOSED: Self = Self(Side::Client, "closed");
+    pub const CLIENT_RESET: Self = Self(Side::Client, "reset");
+    pub const IDLE: Self = Self(Side::Evenkeel, "idle_timeout");
+    pub const DRAINED: Self = Self(Side::Evenkeel, "drain_timeout");
+    pub const SERVER_OUT: Self = Self(Side::Evenkeel, "server_out");
+}
+
+/// What happened to one request, connection or session.
+#[derive(Clone, Copy)]
+pub struct LogEntry {
+    pub client: SocketAddr,
+    pub matched: Matched,
+    pub began: Duration,
+    pub tries: u32,
+    /// Microseconds that the last try took to connect, unless it reused a connection.
+    pub connect: Option<u32>,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+}
+
+#[derive(Default, Serialize)]
+pub struct RequestFields {
+    pub method: Option<String>,
+    pub host: Option<String>,
+    pub path: Option<String>,
+    pub version: Option<&'static str>,
+    pub status: u16,
+    pub response_ms: Option<f64>,
+}
+
+#[derive(Serialize)]
+struct Line<'a> {
+    time: String,
+    listener: &'a str,
+    protocol: &'static str,
+    client: SocketAddr,
+    pool: Option<&'a str>,
+    server: Option<&'a str>,
+    #[serde(flatten)]
+    request: Option<&'a RequestFields>,
+    tries: u32,
+    bytes_in: u64,
+    bytes_out: u64,
+    connect_ms: Option<f64>,
+    duration_ms: f64,
+    ended_by: Side,
+    reason: &'static str,
+}
+
+pub fn millis(duration: Duration) -> f64 {
+    duration.as_micros() as f64 / 1000.0
+}
+
+impl LogEntry {
+    pub fn new(client: SocketAddr, began: Duration) -> Self {
+        Self {
+            client,
+            matched: Matched::Nothing,
+            began,
+            tries: 0,
+            connect: None,
+            bytes_in: 0,
+            bytes_out: 0,
+        }
+    }
+
+    pub fn connected(&mut self, took: Duration) {
+        self.connect = Some(took.as_micros().try_into().unwrap_or(u32::MAX));
+    }
+
+    pub fn log(
+        &self,
+        routes: &Routes,
+        server: Option<&str>,
+        request: Option<&RequestFields>,
+        ending: Ending,
+    ) {
+        let Some(sink) = &routes.shared.access_log else {
+            return;
+        };
+        let line = Line {
+            time: format!("{:.3}", jiff::Timestamp::now()),
+            listener: &routes.shared.name,
+            protocol: routes.config().protocol.name(),
+            client: self.client,
+            pool: routes.target(self.matched).pool_name(),
+            server,
+            request,
+            tries: self.tries,
+            bytes_in: self.bytes_in,
+            bytes_out: self.bytes_out,
+            connect_ms: self.connect.map(|micros| f64::from(micros) / 1000.0),
+            duration_ms: millis(clock::now().saturating_sub(self.began)),
+            ended_by: ending.0,
+            reason: ending.1,
+        };
+        let mut bytes = Vec::with_capacity(512);
+        if serde_json::to_writer(&mut bytes, &line).is_ok() {
+            bytes.push(b'\n');
+            sink.push(&bytes);
+        }
+    }
+}

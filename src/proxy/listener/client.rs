@@ -1,0 +1,57 @@
+//! A client's TCP connection, apart from its socket.
+
+use std::{rc::Rc, time::Duration};
+
+use super::{
+    routes::within,
+    state::{ConnectionSlot, ListenerState},
+};
+use crate::{
+    clock,
+    meter::Rejection,
+    net::{
+        budget::{self, Token},
+        proxy_protocol::Ends,
+    },
+    proxy::{shortage, timer::Timer},
+};
+
+/// A stop waits this long for a new connection's first request, which is likely on its way.
+pub const FIRST_BYTES: Duration = Duration::from_millis(500);
+
+pub struct Client {
+    pub slot: ConnectionSlot,
+    pub ends: Ends,
+    /// The port that it reached us on, which a PROXY header does not change.
+    pub port: u16,
+    pub accepted: Duration,
+    pub timer: Timer,
+    _token: Token,
+}
+
+impl Client {
+    /// Counts a new connection in, if the listener's rules and limits let it.
+    pub fn admit(listener: &Rc<ListenerState>, ends: Ends) -> Result<Self, Rejection> {
+        let (routes, peer) = (listener.routes(), ends.client.ip());
+        if !within(&routes.config().accept_proxy_protocol, peer) && !routes.allows(peer) {
+            return Err(Rejection::Denied);
+        }
+        let Some(_token) = budget::for_client() else {
+            shortage::report(&"too many open files");
+            return Err(Rejection::Resources);
+        };
+        let accepted = clock::now();
+        Ok(Self {
+            slot: listener.enter(accepted)?,
+            ends,
+            port: ends.called.port(),
+            accepted,
+            timer: Timer::default(),
+            _token,
+        })
+    }
+
+    pub fn listener(&self) -> &Rc<ListenerState> {
+        &self.slot.listener
+    }
+}

@@ -1,0 +1,178 @@
+//! A listener's open connections on one worker, which outlive the configuration they began in.
+
+use std::{
+    cell::{Cell, RefCell},
+    rc::Rc,
+    sync::Arc,
+    task::{Context, Waker},
+    time::Duration,
+};
+
+use slab::Slab;
+
+use super::{limits::Limits, routes::Routes};
+use crate::{
+    meter::{ListenerTally, Rejection},
+    proxy::stream::Traffic,
+};
+
+/// How long a client that is sending nothing useful keeps its place while descriptors run short.
+const TIMEOUT_WHEN_SHORT: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub enum Phase {
+    Open,
+    /// The listener is no longer configured.
+    Removed,
+    /// Another process has its sockets. An idle client may be about to send, so it is not cut.
+    HandedOver,
+    /// The process is stopping: idle connections close.
+    Stopping,
+    /// `drain_timeout` has passed.
+    Cut,
+}
+
+pub struct ListenerState {
+    routes: RefCell<Rc<Routes>>,
+    pub traffic: Rc<Traffic>,
+    limits: Arc<Limits>,
+    phase: Cell<Phase>,
+    open: Cell<usize>,
+    short: Cell<bool>,
+    wakers: RefCell<Slab<Waker>>,
+}
+
+impl ListenerState {
+    pub fn new(routes: Routes, worker: usize) -> Self {
+        Self {
+            traffic: Rc::new(Traffic {
+                meter: routes.shared.meter.clone(),
+                worker,
+            }),
+            limits: routes.shared.limits.clone(),
+            routes: RefCell::new(Rc::new(routes)),
+            phase: Cell::new(Phase::Open),
+            open: Cell::new(0),
+            short: Cell::new(false),
+            wakers: RefCell::default(),
+        }
+    }
+
+    /// The newest configuration.
+    pub fn routes(&self) -> Rc<Routes> {
+        self.routes.borrow().clone()
+    }
+
+    pub fn idle_timeout(&self) -> Duration {
+        self.routes.borrow().config().idle()
+    }
+
+    pub fn set_routes(&self, routes: Routes) {
+        let old = self.routes.replace(Rc::new(routes));
+        let timeouts =
+            |routes: &Routes| (routes.config().idle_timeout, routes.config().header_timeout);
+        if timeouts(&old) != timeouts(&self.routes()) {
+            self.wake_all();
+        }
+    }
+
+    pub fn phase(&self) -> Phase {
+        self.phase.get()
+    }
+
+    /// Phases only advance.
+    pub fn advance(&self, phase: Phase) {
+        if phase > self.phase() {
+            self.phase.set(phase);
+            self.wake_all();
+        }
+    }
+
+    pub fn set_short(&self, short: bool) {
+        if !self.short.replace(short) && short {
+            self.wake_all();
+        }
+    }
+
+    /// How long to wait for a client that has no request in flight.
+    pub fn timeout(&self, configured: Duration) -> Duration {
+        if self.short.get() {
+            configured.min(TIMEOUT_WHEN_SHORT)
+        } else {
+            configured
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.open.get() == 0
+    }
+
+    pub fn tally(&self) -> &ListenerTally {
+        self.traffic.tally()
+    }
+
+    pub fn reject(&self, why: Rejection) {
+        self.tally().rejected[why as usize].add(1);
+    }
+
+    /// Counts a connection or session in, if the listener's limits let it.
+    pub fn enter(self: &Rc<Self>, now: Duration) -> Result<ConnectionSlot, Rejection> {
+        self.limits.enter(self.routes.borrow().config(), now)?;
+        self.open.set(self.open.get() + 1);
+        self.tally().accepted.add(1);
+        self.tally().connections.add(1);
+        Ok(ConnectionSlot(self.watch()))
+    }
+
+    pub fn watch(self: &Rc<Self>) -> Watch {
+        Watch {
+            listener: self.clone(),
+            place: self.wakers.borrow_mut().insert(Waker::noop().clone()),
+        }
+    }
+
+    fn wake_all(&self) {
+        self.wakers
+            .borrow()
+            .iter()
+            .for_each(|(_, waker)| waker.wake_by_ref());
+    }
+}
+
+/// Wakes one task when its listener's phase or timeouts change.
+pub struct Watch {
+    pub listener: Rc<ListenerState>,
+    place: usize,
+}
+
+impl Watch {
+    pub fn phase(&self, cx: &Context<'_>) -> Phase {
+        self.listener.wakers.borrow_mut()[self.place].clone_from(cx.waker());
+        self.listener.phase()
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.listener.wakers.borrow_mut().remove(self.place);
+    }
+}
+
+/// One connection's or session's place among its listener's.
+pub struct ConnectionSlot(Watch);
+
+impl std::ops::Deref for ConnectionSlot {
+    type Target = Watch;
+
+    fn deref(&self) -> &Watch {
+        &self.0
+    }
+}
+
+impl Drop for ConnectionSlot {
+    fn drop(&mut self) {
+        self.listener.limits.leave();
+        self.listener.open.set(self.listener.open.get() - 1);
+        self.listener.tally().connections.sub(1);
+    }
+}

@@ -1,0 +1,13 @@
+//! Connections and the bodies that cross them, toward clients and servers alike.
+
+mod body;
+mod buffer;
+mod http1;
+pub mod http2;
+mod transport;
+
+pub use {
+    body::{BodyError, Data, Event, Next, Raw, Sink, SinkClosed, Source},
+    http1::Http1,
+    transport::{Traffic, Transport},
+};

@@ -1,0 +1,110 @@
+//! Opens a connection to a leased server.
+
+use std::{io, net::SocketAddr, pin::pin};
+
+use tokio::io::AsyncWriteExt;
+
+use crate::{
+    clock,
+    net::{
+        self, Batched, Stream,
+        budget::{self, Token},
+        proxy_protocol::{self, Ends},
+    },
+    pool::Lease,
+    proxy::{shortage, timer::Timer},
+    tls::Alpn,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum DialError {
+    Refused,
+    Timeout,
+    Unroutable,
+    Certificate,
+    Tls,
+    Terminated,
+    /// Our own shortage, which is not the server's fault.
+    Local,
+}
+
+impl DialError {
+    /// Its name in RFC 9209, which the access log uses too.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Refused => "connection_refused",
+            Self::Timeout => "connection_timeout",
+            Self::Unroutable => "destination_ip_unroutable",
+            Self::Certificate => "tls_certificate_error",
+            Self::Tls => "tls_protocol_error",
+            Self::Terminated => "connection_terminated",
+            Self::Local => "proxy_internal_error",
+        }
+    }
+
+    fn of(error: &io::Error) -> Self {
+        use io::ErrorKind::*;
+        match error.kind() {
+            _ if net::is_local(error) => Self::Local,
+            ConnectionRefused => Self::Refused,
+            TimedOut => Self::Timeout,
+            HostUnreachable | NetworkUnreachable | PermissionDenied => Self::Unroutable,
+            InvalidData if error.to_string().contains("certificate") => Self::Certificate,
+            InvalidData => Self::Tls,
+            _ => Self::Terminated,
+        }
+    }
+}
+
+/// Connects within `connect_timeout`, with the pool's PROXY header and TLS. `port` is the one
+/// that the client reached us on.
+pub async fn dial<T>(
+    lease: &Lease<T>,
+    ends: Ends,
+    port: u16,
+    alpn: Alpn,
+    timer: &Timer,
+) -> Result<(Stream, Token), DialError> {
+    let address = lease.server().address(port);
+    let deadline = clock::now() + lease.config().connect_timeout;
+    let result = timer
+        .before(deadline, pin!(open(lease, address, ends, alpn)))
+        .await;
+    result
+        .unwrap_or(Err(io::ErrorKind::TimedOut.into()))
+        .map_err(|error| {
+            let kind = DialError::of(&error);
+            if kind == DialError::Local {
+                shortage::report(&error);
+            } else {
+                tracing::debug!(server = %lease.server().name, %error, "connect failed");
+            }
+            kind
+        })
+}
+
+async fn open<T>(
+    lease: &Lease<T>,
+    address: SocketAddr,
+    ends: Ends,
+    alpn: Alpn,
+) -> io::Result<(Stream, Token)> {
+    let token = budget::for_server()?;
+    let mut tcp = net::tcp::connect(address).await?;
+    if let Some(version) = lease.config().proxy_protocol {
+        tcp.write_all(&proxy_protocol::encode(version, ends)?)
+            .await?;
+    }
+    let tcp = Batched::new(tcp);
+    let Some(connector) = &lease.table().settings.tls else {
+        return Ok((Stream::Plain(tcp), token));
+    };
+    let server = lease.server();
+    let host = server
+        .host
+        .as_deref()
+        .map_or_else(|| server.ip.to_string(), str::to_owned);
+    // Boxed, as a handshake is far larger than the rest of a plain connection's task.
+    let tls = Box::pin(connector.connect(tcp, &host, alpn)).await?;
+    Ok((Stream::Tls(Box::new(tls.into())), token))
+}
