@@ -14,6 +14,7 @@ mod http1;
 mod http2;
 mod limits;
 mod metrics;
+mod pairings;
 mod peers;
 mod persistence;
 mod proxy_protocol;

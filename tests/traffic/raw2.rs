@@ -17,6 +17,8 @@ pub const WINDOW_UPDATE: u8 = 8;
 /// `ACK` on SETTINGS and PING.
 pub const END_STREAM: u8 = 1;
 const END_HEADERS: u8 = 4;
+pub const MAX_CONCURRENT_STREAMS: u16 = 3;
+pub const INITIAL_WINDOW_SIZE: u16 = 4;
 
 #[derive(Debug)]
 pub struct Frame {
@@ -26,22 +28,32 @@ pub struct Frame {
     pub payload: Vec<u8>,
 }
 
-pub struct Raw2(TcpStream);
+pub struct Raw2<S = TcpStream>(S);
 
 impl Raw2 {
     /// A client whose streams start with this window.
     pub fn client(address: SocketAddr, window: u32) -> io::Result<Self> {
-        let mut peer = Self(try_connect(address)?);
-        peer.0.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")?;
-        let setting = [&[0, 4][..], &window.to_be_bytes()].concat();
-        peer.send(SETTINGS, 0, 0, &setting)?;
+        Self::client_over(try_connect(address)?, window)
+    }
+}
+
+impl<S: Read + Write> Raw2<S> {
+    pub fn client_over(mut stream: S, window: u32) -> io::Result<Self> {
+        stream.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")?;
+        let mut peer = Self(stream);
+        peer.send(SETTINGS, 0, 0, &setting(INITIAL_WINDOW_SIZE, window))?;
         Ok(peer)
     }
 
-    pub fn server(mut stream: TcpStream) -> io::Result<Self> {
+    pub fn server(stream: S) -> io::Result<Self> {
+        Self::server_with(stream, &[])
+    }
+
+    pub fn server_with(mut stream: S, settings: &[(u16, u32)]) -> io::Result<Self> {
         stream.read_exact(&mut [0; 24])?;
         let mut peer = Self(stream);
-        peer.send(SETTINGS, 0, 0, &[])?;
+        let settings = settings.iter().flat_map(|&(id, value)| setting(id, value));
+        peer.send(SETTINGS, 0, 0, &Vec::from_iter(settings))?;
         Ok(peer)
     }
 
@@ -90,6 +102,10 @@ impl Raw2 {
             }
         }
     }
+}
+
+pub fn setting(id: u16, value: u32) -> Vec<u8> {
+    [&id.to_be_bytes()[..], &value.to_be_bytes()].concat()
 }
 
 pub fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
