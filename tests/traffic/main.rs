@@ -5,6 +5,7 @@ mod support;
 
 mod access_log;
 mod admission;
+mod authentication;
 mod chunks;
 mod command_line;
 mod early;
