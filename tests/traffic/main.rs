@@ -29,6 +29,7 @@ mod tcp;
 mod tls;
 mod translation;
 mod udp;
+mod uploads;
 
 use support::{Evenkeel, Response};
 
