@@ -9,6 +9,7 @@ mod authentication;
 mod chunks;
 mod command_line;
 mod early;
+mod expectations;
 mod framing;
 mod headers;
 mod http1;
