@@ -26,6 +26,7 @@ mod stalls;
 mod sticky;
 mod streaming;
 mod syntax;
+mod targets;
 mod tcp;
 mod tls;
 mod translation;
