@@ -10,6 +10,7 @@ mod chunks;
 mod command_line;
 mod early;
 mod expectations;
+mod fields;
 mod framing;
 mod headers;
 mod http1;

@@ -199,7 +199,7 @@ fn a_burst_that_waits_for_a_dead_server_moves_on() {
 
 #[test]
 fn an_answer_with_too_many_fields_is_named_as_such() {
-    let fields = [("Set-Cookie", "a=b"); 101];
+    let fields = [("Set-Cookie", "a=b"); 1001];
     let server = scripted_http(move |conn, _| conn.try_send(response_bytes(200, &fields, b"")));
     let (_lb, front) = Setup::new("http").server(&server).start();
     let answer = get(front, "/");
