@@ -15,6 +15,7 @@ mod framing;
 mod headers;
 mod http1;
 mod http2;
+mod leniency;
 mod limits;
 mod metrics;
 mod pairings;
