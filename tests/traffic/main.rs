@@ -6,6 +6,7 @@ mod support;
 mod access_log;
 mod admission;
 mod authentication;
+mod blame;
 mod chunks;
 mod command_line;
 mod early;
