@@ -8,6 +8,7 @@ mod admission;
 mod authentication;
 mod blame;
 mod chunks;
+mod closing;
 mod command_line;
 mod early;
 mod expectations;
