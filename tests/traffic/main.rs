@@ -27,6 +27,7 @@ mod proxy_protocol;
 mod raw2;
 mod retries;
 mod stalls;
+mod steady;
 mod sticky;
 mod streaming;
 mod syntax;
