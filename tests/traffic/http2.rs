@@ -243,6 +243,14 @@ fn a_server_connection_that_goes_silent_is_replaced() {
     let (_lb, front) = setup.server(&path).start();
     assert_eq!(get(front, "/").status, 200);
     era.fetch_add(1, SeqCst);
-    assert_eq!(get(front, "/").status, 200);
+    // The relay's TCP still acknowledges, so a request on the old connection waits on.
+    let mut waiting = Vec::new();
+    eventually("a new request is served", || {
+        let mut conn = Conn::open(front);
+        conn.stream().set_read_timeout(Some(ms(500))).unwrap();
+        let response = conn.try_request("GET", "/", &[], b"");
+        waiting.push(conn);
+        response.is_ok_and(|response| response.status == 200)
+    });
     assert_eq!(path.accepted(), 2);
 }

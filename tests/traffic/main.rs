@@ -30,6 +30,7 @@ mod stalls;
 mod steady;
 mod sticky;
 mod streaming;
+mod streams;
 mod syntax;
 mod targets;
 mod tcp;
