@@ -26,6 +26,7 @@ mod persistence;
 mod proxy_protocol;
 mod raw2;
 mod retries;
+mod shared_cookies;
 mod stalls;
 mod steady;
 mod sticky;
