@@ -17,6 +17,7 @@ mod framing;
 mod headers;
 mod http1;
 mod http2;
+mod large_bodies;
 mod leniency;
 mod limits;
 mod metrics;
