@@ -179,6 +179,21 @@ fn a_101_that_was_not_asked_for_opens_no_tunnel() {
 }
 
 #[test]
+fn a_server_connection_is_not_reused_after_a_declined_upgrade_with_a_body() {
+    let server = HttpServer::start("a");
+    let (_lb, front) = keeping_connections().server(&server).start();
+    let upgrade = [("Connection", "Upgrade"), ("Upgrade", "websocket")];
+    let chunked = [upgrade[0], upgrade[1], ("Transfer-Encoding", "chunked")];
+    for (headers, body) in [(&upgrade[..], "body"), (&chunked, "4\r\nbody\r\n0\r\n\r\n")] {
+        let declined = request(front, "POST", "/echo", headers, body.as_bytes());
+        assert_eq!(declined.text(), "body");
+        let before = server.accepted();
+        assert_eq!(get(front, "/").status, 200);
+        assert_eq!(server.accepted(), before + 1, "{headers:?}");
+    }
+}
+
+#[test]
 fn a_pipelining_client_does_not_starve_others() {
     let server = HttpServer::start("a");
     // A redirect waits for no server, so nothing but fairness makes the worker turn to others.
