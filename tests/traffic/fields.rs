@@ -13,7 +13,7 @@ fn numbered(count: usize) -> Fields {
 
 fn count_numbered(message: &Message) -> usize {
     let numbered = |name: &String| {
-        name.strip_prefix("x-")
+        (name.strip_prefix("x-").or(name.strip_prefix("X-")))
             .is_some_and(|n| n.parse::<u32>().is_ok())
     };
     message

@@ -235,7 +235,7 @@ fn relay(server: SocketAddr, era: Arc<AtomicUsize>) -> TcpServer {
 }
 
 #[test]
-fn a_server_connection_that_goes_silent_is_replaced() {
+fn a_silent_server_connection_is_replaced_once_for_all_its_requests() {
     let (server, _) = echo_server(None);
     let era = Arc::new(AtomicUsize::new(0));
     let path = relay(server.address, era.clone());
@@ -243,7 +243,6 @@ fn a_server_connection_that_goes_silent_is_replaced() {
     let (_lb, front) = setup.server(&path).start();
     assert_eq!(get(front, "/").status, 200);
     era.fetch_add(1, SeqCst);
-    // The relay's TCP still acknowledges, so a request on the old connection waits on.
     let mut waiting = Vec::new();
     eventually("a new request is served", || {
         let mut conn = Conn::open(front);
@@ -252,5 +251,18 @@ fn a_server_connection_that_goes_silent_is_replaced() {
         waiting.push(conn);
         response.is_ok_and(|response| response.status == 200)
     });
+    assert_eq!(path.accepted(), 2);
+}
+
+#[test]
+fn a_server_connection_that_goes_silent_is_replaced() {
+    let (server, _) = echo_server(None);
+    let era = Arc::new(AtomicUsize::new(0));
+    let path = relay(server.address, era.clone());
+    let setup = to_http2().pool("idle_timeout = '5m'");
+    let (_lb, front) = setup.server(&path).start();
+    assert_eq!(get(front, "/").status, 200);
+    era.fetch_add(1, SeqCst);
+    assert_eq!(get(front, "/").status, 200);
     assert_eq!(path.accepted(), 2);
 }
