@@ -25,6 +25,7 @@ mod read;
 mod redirect;
 mod route;
 mod schema;
+mod secret;
 mod section;
 mod server;
 mod shape;

@@ -4,9 +4,11 @@ use std::{fmt, ops::Range};
 
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 
+use super::secret;
+
 /// No more errors than this are kept, so a broken file costs no more than a sound one.
 pub(super) const MAX_PROBLEMS: usize = 50;
-/// Longer lines are not quoted, and longer texts lose their middle.
+/// Longer lines are not quoted, nor are those with a secret, and longer texts lose their middle.
 const MAX_WIDTH: usize = 300;
 
 /// Every error of one run. `Display` is the whole report, each part starting with `error:`.
@@ -22,7 +24,7 @@ pub(super) struct Problem {
     pub key: String,
     place: Option<Place>,
     cause: String,
-    fix: Option<String>,
+    pub fix: Option<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -38,7 +40,7 @@ impl Error {
     pub(super) fn new(mut problems: Vec<Problem>) -> Self {
         let truncated = problems.len() > MAX_PROBLEMS;
         problems.truncate(MAX_PROBLEMS);
-        problems.sort_by_key(|problem| problem.place.as_ref().map(|at| (at.line, at.column)));
+        problems.sort_by_key(Problem::position);
         Self {
             problems,
             truncated,
@@ -47,19 +49,17 @@ impl Error {
 
     /// One line for each error: `FILE:LINE:COLUMN: KEY: cause; fix`.
     pub fn messages(&self) -> Vec<String> {
-        let line = |problem: &Problem| {
-            let place = problem.place.as_ref();
-            let place = place.map(|at| format!("{}:{}:{}: ", at.file, at.line, at.column));
-            let fix = problem.fix.as_ref().map(|fix| format!("; {fix}"));
-            place.unwrap_or_default() + &problem.title() + &fix.unwrap_or_default()
-        };
-        self.problems.iter().map(line).collect()
+        self.problems.iter().map(Problem::line).collect()
     }
 }
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut parts: Vec<_> = self.problems.iter().map(Problem::render).collect();
+        let mut parts: Vec<_> = self
+            .problems
+            .iter()
+            .map(|problem| problem.render(Level::ERROR))
+            .collect();
         if self.truncated {
             parts.push(format!(
                 "note: only the first {MAX_PROBLEMS} errors are shown"
@@ -74,14 +74,15 @@ impl std::error::Error for Error {}
 impl Problem {
     /// `message` is the cause and, after its last `"; "`, the likely fix.
     pub fn new(key: &str, message: &str, place: Option<Place>) -> Self {
+        let message = secret::hide_in_message(key, message);
         let (cause, fix) = match message.rsplit_once("; ") {
-            Some((cause, fix)) => (cause, Some(tame(fix))),
-            None => (message, None),
+            Some((cause, fix)) => (cause, Some(printable(fix))),
+            None => (&*message, None),
         };
         Self {
-            key: tame(key),
+            key: printable(&secret::hide(key)),
             place,
-            cause: tame(cause),
+            cause: printable(cause),
             fix,
         }
     }
@@ -89,7 +90,7 @@ impl Problem {
     /// The same problem, for a value that came from the command line.
     pub fn about_flag(self, flag: &str) -> Self {
         Self {
-            key: tame(flag),
+            key: printable(&secret::hide(flag)),
             place: None,
             ..self
         }
@@ -102,8 +103,19 @@ impl Problem {
         }
     }
 
-    fn render(&self) -> String {
-        let mut group = Group::with_title(Level::ERROR.primary_title(self.title()));
+    pub fn position(&self) -> Option<(usize, usize)> {
+        self.place.as_ref().map(|at| (at.line, at.column))
+    }
+
+    pub fn line(&self) -> String {
+        let place = self.place.as_ref();
+        let place = place.map(|at| format!("{}:{}:{}: ", at.file, at.line, at.column));
+        let fix = self.fix.as_ref().map(|fix| format!("; {fix}"));
+        place.unwrap_or_default() + &self.title() + &fix.unwrap_or_default()
+    }
+
+    pub fn render(&self, level: Level) -> String {
+        let mut group = Group::with_title(level.primary_title(self.title()));
         if let Some(at) = &self.place {
             group = match &at.quote {
                 Some((line, span)) => group.element(
@@ -128,9 +140,11 @@ impl Place {
         let end = text.floor_char_boundary(span.end).clamp(start, line.end);
         let quoted = &text[line.clone()];
         let is_quotable = (1..=MAX_WIDTH).contains(&quoted.len())
-            && !quoted.contains(|c: char| c.is_control() && c != '\t');
+            && !quoted.contains(|c: char| c.is_control() && c != '\t')
+            && !secret::holds_one(quoted)
+            && !secret::is_in_pem(text, line.end);
         Self {
-            file: tame(file),
+            file: printable(file),
             line: 1 + text[..start].bytes().filter(|&byte| byte == b'\n').count(),
             column: 1 + text[line.start..start].chars().count(),
             quote: is_quotable.then(|| (quoted.into(), start - line.start..end - line.start)),
@@ -147,18 +161,18 @@ pub(super) fn line_around(text: &str, at: usize) -> Range<usize> {
 }
 
 /// Text from the file, made short and safe for a terminal or a log line.
-fn tame(text: &str) -> String {
+fn printable(text: &str) -> String {
     if text.len() > 2 * MAX_WIDTH {
         let head = &text[..text.floor_char_boundary(MAX_WIDTH / 2)];
         let tail = &text[text.ceil_char_boundary(text.len() - MAX_WIDTH / 2)..];
-        return format!("{}...{}", tame(head), tame(tail));
+        return format!("{}...{}", printable(head), printable(tail));
     }
-    let mut tame = String::new();
+    let mut safe = String::new();
     for c in text.chars() {
         match c.is_control() {
-            true => tame.extend(c.escape_default()),
-            false => tame.push(c),
+            true => safe.extend(c.escape_default()),
+            false => safe.push(c),
         }
     }
-    tame
+    safe
 }

@@ -29,7 +29,7 @@ pub fn parse(text: &str, path: &Path) -> Result<Config, Error> {
         let root = syntax::parse(text, &name)?;
         let reader = Reader::new(&root, &FILE, file.parent().unwrap_or(&file));
         let config = Value::root_of(&reader).table().and_then(Config::read);
-        match (config, reader.problems(text, &name)) {
+        match (config, reader.errors(text, &name)) {
             (Some(config), problems) if problems.is_empty() => Ok(config),
             (_, problems) => Err(Error::new(problems)),
         }

@@ -1,10 +1,11 @@
-//! One reading of a parsed document, and the errors found in it.
+//! One reading of a parsed document, and the errors and warnings found in it.
 
 use std::{
     cell::RefCell,
     collections::{HashMap, hash_map::Entry},
+    fmt::Display,
     ops::Range,
-    path::Path,
+    path::{Path, PathBuf},
     ptr,
 };
 
@@ -27,6 +28,9 @@ pub struct Reader<'a> {
     pub shape: &'static Shape,
     pub folder: &'a Path,
     faults: RefCell<Vec<Fault>>,
+    warnings: RefCell<Vec<Fault>>,
+    /// Where each file is first named.
+    pub paths: RefCell<HashMap<PathBuf, Span>>,
     /// Compiled once however often the file repeats them, by text and by whether case is ignored.
     patterns: RefCell<HashMap<(String, bool), Regex>>,
 }
@@ -46,6 +50,8 @@ impl<'a> Reader<'a> {
             shape,
             folder,
             faults: RefCell::default(),
+            warnings: RefCell::default(),
+            paths: RefCell::default(),
             patterns: RefCell::default(),
         }
     }
@@ -65,6 +71,18 @@ impl<'a> Reader<'a> {
                 node,
                 at_key,
                 message,
+            });
+        }
+    }
+
+    /// Records a warning, unless the value has one.
+    pub fn warn(&self, node: &Node, message: impl Display) {
+        let (mut warnings, node) = (self.warnings.borrow_mut(), address(node));
+        if warnings.len() <= MAX_PROBLEMS && !warnings.iter().any(|known| known.node == node) {
+            warnings.push(Fault {
+                node,
+                at_key: false,
+                message: message.to_string(),
             });
         }
     }
@@ -95,14 +113,22 @@ impl<'a> Reader<'a> {
         )
     }
 
-    pub fn problems(&self, text: &str, file: &str) -> Vec<Problem> {
+    pub fn errors(&self, text: &str, file: &str) -> Vec<Problem> {
+        self.locate(&self.faults.borrow(), text, file)
+    }
+
+    pub fn warnings(&self, text: &str, file: &str) -> Vec<Problem> {
+        self.locate(&self.warnings.borrow(), text, file)
+    }
+
+    fn locate(&self, faults: &[Fault], text: &str, file: &str) -> Vec<Problem> {
         let locate = |fault: &Fault| {
             let (path, key, value) = find(self.root, fault.node, MAX_DEPTH).unwrap_or_default();
             let span = key.filter(|_| fault.at_key).unwrap_or(value);
             let path = path.strip_prefix('.').unwrap_or(&path);
             Problem::new(path, &fault.message, Some(Place::new(file, text, span)))
         };
-        self.faults.borrow().iter().map(locate).collect()
+        faults.iter().map(locate).collect()
     }
 }
 

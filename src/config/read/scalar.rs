@@ -9,6 +9,7 @@ use super::{
     walk::{Read, Value},
 };
 use crate::config::{
+    secret,
     shape::Shape,
     units::{format_duration, format_size, missing_unit, parse_duration, parse_size},
     words::Word,
@@ -30,6 +31,9 @@ impl Value<'_> {
             .map(|text| text.trim().trim_end_matches('%'));
         match text.filter(|text| text.parse::<f64>().is_ok_and(f64::is_finite)) {
             Some(number) => self.mismatch(wanted, format_args!("write {number}, without quotes")),
+            None if text.is_some_and(|text| text.eq_ignore_ascii_case("auto")) => {
+                self.mismatch(wanted, "remove the key to get the default")
+            }
             None => self.mismatch(wanted, format_args!("use one {range}")),
         }
     }
@@ -172,6 +176,7 @@ impl Read for Duration {
             _ => Self::ZERO,
         };
         let duration = match value.number() {
+            Some(zero) if zero == "0" && !min.is_zero() => Self::ZERO,
             Some(number) => value.check(Err(missing_unit(&number)))?,
             None if value.raw().is_str() => value.parse(parse_duration)?,
             None => value.mismatch("a duration", "write one like \"500ms\" or \"2s\"")?,
@@ -189,14 +194,24 @@ impl Read for Duration {
 
 impl Read for PathBuf {
     fn read(value: Value) -> Option<Self> {
-        value.parse(
-            |text| match text.is_empty() || text.contains(char::is_control) {
-                true => Err(format!(
+        if value.raw().as_bool() == Some(false) {
+            return value.mismatch("a path", "remove the key to turn it off");
+        }
+        value.parse(|text| {
+            if secret::is_file_content(text) && !value.file(text).exists() {
+                Err(
+                    "this is the content of a file, not its path; save it in a file, and write \
+                     that file's path here"
+                        .into(),
+                )
+            } else if text.is_empty() || text.contains(char::is_control) {
+                Err(format!(
                     "{text:?} is not a path; name a file, or remove the key"
-                )),
-                false => Ok(value.folder().join(text).components().collect()),
-            },
-        )
+                ))
+            } else {
+                Ok(value.file(text))
+            }
+        })
     }
 }
 
@@ -214,6 +229,9 @@ impl Read for IpAddr {
 impl Read for IpNet {
     fn read(value: Value) -> Option<Self> {
         let net = value.parse(|text| {
+            if ["all", "any", "*"].contains(&text.to_ascii_lowercase().as_str()) {
+                return Err(format!("{text:?} is not a network; every client is \"0.0.0.0/0\" and \"::/0\", but `allow` by itself already refuses all others"));
+            }
             let net = text.parse().or_else(|_| text.parse::<IpAddr>().map(Self::from));
             net.map_err(|_| format!("{text:?} is not a network; write one like \"10.0.0.0/8\", \"::1/128\" or \"127.0.0.1\""))
         })?;

@@ -6,7 +6,10 @@ use toml::{
 };
 
 use super::{bulk, reader::Node};
-use crate::config::error::{Error, MAX_PROBLEMS, Place, Problem, line_around};
+use crate::config::{
+    error::{Error, MAX_PROBLEMS, Place, Problem, line_around},
+    secret,
+};
 
 /// The parser keeps every error it recovers from, so above this size only the first is asked for.
 const MAX_RECOVERED_SIZE: usize = 1 << 20;
@@ -36,6 +39,17 @@ pub fn parse<'a>(text: &'a str, file: &str) -> Result<Node<'a>, Error> {
         }
         let range = line_around(text, span.start);
         next_line = range.end + 1;
+        if secret::is_in_pem(text, range.end) {
+            let message = "a PEM block is not TOML; save it in a file of its own, and name that \
+                           file, as in key = \"site.key\"";
+            problems.push(Problem::new(
+                "",
+                message,
+                Some(Place::new(file, text, span)),
+            ));
+            // Its other lines would be reported one by one, and they may be secret.
+            break;
+        }
         let line = &text[range];
         // One open bracket upsets the lines after it, which are sound by themselves.
         let (key, message) = if is_duplicate(error) || DeTable::parse(line).is_err() {
@@ -93,6 +107,13 @@ fn explain<'a>(error: &toml::de::Error, line: &'a str) -> (&'a str, String) {
             .into()
     } else if ["true", "false"].contains(&value.to_ascii_lowercase().as_str()) {
         format!("{cause}; write {key} = {}", value.to_ascii_lowercase())
+    } else if code.ends_with(';') {
+        "a line of TOML does not end in a semicolon; remove it".into()
+    } else if ["yes", "no"].contains(&value.to_ascii_lowercase().as_str()) {
+        format!(
+            "{cause}; write {key} = {}",
+            value.eq_ignore_ascii_case("yes")
+        )
     } else if value.starts_with(char::is_alphanumeric) && !value.contains(['"', '\'', '='])
         || value.starts_with('/')
     {

@@ -1,6 +1,6 @@
 //! Walks the parsed document beside the table of keys, and records errors against its values.
 
-use std::{fmt::Display, path::Path};
+use std::{fmt::Display, ops::Range, path::PathBuf};
 
 use regex::Regex;
 use toml::de::{DeTable, DeValue};
@@ -80,9 +80,12 @@ impl<'a> Value<'a> {
         self.check(built.map_err(|error| hints::bad_regex(&error)))
     }
 
-    /// Where relative paths start.
-    pub fn folder(self) -> &'a Path {
-        self.reader.folder
+    /// The file that `text` names, from the folder of the configuration.
+    pub fn file(self, text: &str) -> PathBuf {
+        let path: PathBuf = self.reader.folder.join(text).components().collect();
+        let mut paths = self.reader.paths.borrow_mut();
+        paths.entry(path.clone()).or_insert(self.span());
+        path
     }
 
     pub fn read<T: Read>(self) -> Option<T> {
@@ -96,6 +99,21 @@ impl<'a> Value<'a> {
 
     pub fn fail(self, message: impl Display) {
         self.fail_with(false, || message.to_string());
+    }
+
+    /// Records a warning, as `"cause; fix"`.
+    pub fn warn(self, message: impl Display) {
+        self.reader.warn(self.node, message);
+    }
+
+    pub fn span(self) -> Range<usize> {
+        self.node.span()
+    }
+
+    /// The entries of any table, for a walk that needs no shapes.
+    pub fn children(self) -> impl Iterator<Item = (&'a str, Self)> {
+        let entries = self.raw().as_table().into_iter().flatten();
+        entries.map(move |(name, node)| (&**name.get_ref(), Self { node, ..self }))
     }
 
     pub fn check<T>(self, result: Result<T, String>) -> Option<T> {
@@ -255,6 +273,21 @@ impl<'a> Table<'a> {
 
     pub fn fail(self, message: impl Display) {
         self.value.fail(message);
+    }
+
+    pub fn root(self) -> Value<'a> {
+        self.value.root()
+    }
+
+    pub fn warn(self, message: impl Display) {
+        self.value.warn(message);
+    }
+
+    /// Records a warning against the value of `name`, if there is one.
+    pub fn warn_at(self, name: &str, message: impl Display) {
+        if let Some(value) = self.value(name) {
+            value.warn(message);
+        }
     }
 
     /// Records an error against the value of `name`, if there is one.
