@@ -3,6 +3,7 @@
 //! Each table of the file is declared once, with the macro in `section`.
 
 mod address;
+mod address_hint;
 mod breaker;
 mod check;
 mod check_type;
@@ -16,6 +17,7 @@ mod load;
 mod matcher;
 mod name;
 mod overlap;
+mod path_hint;
 mod pool;
 mod print;
 mod probe;

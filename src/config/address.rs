@@ -8,6 +8,7 @@ use std::{
 };
 
 use super::{
+    address_hint,
     print::{Printed, prints},
     read::walk::{Read, Value},
 };
@@ -44,6 +45,9 @@ impl FromStr for ServerAddress {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
+        if let Some(objection) = address_hint::server(text) {
+            return Err(objection);
+        }
         if let Some((scheme, name)) = text.split_once("://")
             && scheme.eq_ignore_ascii_case("srv")
         {
@@ -88,14 +92,20 @@ impl FromStr for ListenAddress {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
+        if let Some(bare) = address_hint::bare(text) {
+            bare.parse::<Self>()?;
+        }
         let (host, ports) = match text.parse::<u16>() {
             Ok(_) => ("", Some(text)),
             Err(_) => split(text)?,
         };
         let Some(ports) = ports else {
-            return Err(format!(
-                "{text:?} has no port; write it like \"{text}:8080\""
-            ));
+            let ip = if host.parse::<IpAddr>().is_ok() {
+                text
+            } else {
+                "127.0.0.1"
+            };
+            return Err(format!("{text:?} has no port; write it like \"{ip}:8080\""));
         };
         let ip = host.parse::<IpAddr>().map_err(|_| {
             format!(
@@ -129,6 +139,9 @@ impl fmt::Display for ListenAddress {
 
 /// One IP address and one port, which may be left out where it has a default.
 pub(super) fn socket_address(text: &str, default_port: Option<u16>) -> Result<SocketAddr, String> {
+    if let Some(bare) = address_hint::bare(text) {
+        socket_address(&bare, default_port)?;
+    }
     let (host, port) = split(text)?;
     match (
         host.parse::<IpAddr>(),
@@ -175,11 +188,8 @@ pub(super) fn check_labels(name: &str) -> Result<(), String> {
 
 /// The host, without brackets, and whatever follows its colon.
 fn split(text: &str) -> Result<(&str, Option<&str>), String> {
-    if let Some((_, rest)) = text.split_once("://") {
-        let bare = rest.split('/').next().unwrap_or(rest);
-        return Err(format!(
-            "an address has no scheme or path; write it like {bare:?}"
-        ));
+    if let Some(bare) = address_hint::bare(text) {
+        return Err(address_hint::not_bare(text, &bare));
     }
     if text.contains(',') {
         return Err(format!(

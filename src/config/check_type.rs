@@ -21,7 +21,14 @@ pub fn probing(kind: &Context) -> Option<String> {
 
 /// For a key of these types.
 pub fn only(fits: &[CheckType]) -> impl Fn(&Context) -> Option<String> {
-    move |kind| probing(kind).or_else(|| only_for(fits, (*kind)?, "check", "type"))
+    move |kind| {
+        let nearest = match (*kind)? {
+            CheckType::Tls => CheckType::Https,
+            CheckType::Https => CheckType::Tls,
+            other => other,
+        };
+        probing(kind).or_else(|| only_for(fits, (*kind)?, nearest, "check", "type"))
+    }
 }
 
 /// The `type` key, or else the type that follows from the pool's use. `None` after an error.

@@ -3,6 +3,7 @@
 use std::{collections::HashMap, path::Path};
 
 use super::{
+    address::ListenAddress,
     error::{Error, Problem},
     file::Config,
     load::parse,
@@ -34,7 +35,10 @@ pub fn from_flags(listen: &[String], servers: &[String]) -> Result<Config, Error
         if !["tcp", "udp", "http"].contains(&scheme.as_str()) {
             let fix = match scheme.as_str() {
                 "tls" | "https" => "certificates are named in a file, so use -c FILE".into(),
-                _ => format!("write it like tcp://{address}"),
+                _ => match address.parse::<ListenAddress>() {
+                    Ok(_) => format!("write it like tcp://{address}"),
+                    Err(error) => as_urls(error.rsplit("; ").next().unwrap_or_default(), "tcp"),
+                },
             };
             fail(
                 &format!("--listen {url}"),
@@ -74,13 +78,36 @@ pub fn from_flags(listen: &[String], servers: &[String]) -> Result<Config, Error
             text += &format!("{},", quote(address));
         }
     }
+    let about_flag = |mut problem: Problem| {
+        let flag = flag_of.get(&problem.key).map_or("--server", String::as_str);
+        let scheme = flag
+            .strip_prefix("--listen ")
+            .and_then(|url| url.split_once("://"));
+        problem.fix = problem.fix.map(|fix| match scheme {
+            Some((scheme, _)) => as_urls(&fix, scheme),
+            None if fix.contains(" = ") => format!("{fix}, which takes a file and -c FILE"),
+            None => fix,
+        });
+        problem.about_flag(flag)
+    };
     match parse(&(text + "]"), Path::new("/")) {
-        Ok(config) if problems.is_empty() => return Ok(config),
+        Ok(config) if problems.is_empty() => {
+            return Ok(config);
+        }
         Ok(_) => {}
-        Err(error) => problems.extend(error.problems.into_iter().map(|problem| {
-            let flag = flag_of.get(&problem.key).map_or("--server", String::as_str);
-            problem.about_flag(flag)
-        })),
+        Err(error) => problems.extend(error.problems.into_iter().map(about_flag)),
     }
     Err(Error::new(problems))
+}
+
+/// A fix with each address that it quotes spelled as `--listen` takes it.
+fn as_urls(fix: &str, scheme: &str) -> String {
+    let parts = fix
+        .split('"')
+        .enumerate()
+        .map(|(index, part)| match index % 2 {
+            0 => part.to_owned(),
+            _ => format!("{scheme}://{part}"),
+        });
+    parts.collect()
 }

@@ -87,6 +87,14 @@ fn method(text: &str) -> Result<Method, String> {
 }
 
 fn path(text: &str) -> Result<PathAndQuery, String> {
+    if let Some((verb, rest)) = text.split_once(" /")
+        && verb.bytes().all(|byte| byte.is_ascii_uppercase())
+    {
+        let path = rest.split(' ').next().unwrap_or(rest);
+        return Err(format!(
+            "the method has a key of its own; write method = {verb:?}, path = \"/{path}\" in its place"
+        ));
+    }
     if !text.starts_with('/') && !text.contains("://") {
         return Err(format!("a path starts with a slash; write \"/{text}\""));
     }

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use super::{
     address::check_labels,
+    path_hint,
     print::{Printed, prints},
     url::percent_encode,
 };
@@ -66,6 +67,24 @@ pub(super) fn host(text: &str) -> Result<HostMatch, String> {
     };
     if name == "*" {
         Err("a route with no `host` matches every host; remove the key".into())
+    } else if let Some(regex) = path_hint::without_tilde(text) {
+        let key = path_hint::regex_key("host_regex", &regex);
+        Err(format!(
+            "this is an expression, not a name; write {key} in its place"
+        ))
+    } else if let Some(domain) = name
+        .strip_prefix('.')
+        .filter(|rest| check_labels(rest).is_ok())
+    {
+        Err(format!(
+            "a name does not start with a dot; write [{domain:?}, \"*.{domain}\"]"
+        ))
+    } else if name.contains([' ', ',']) {
+        let names: Vec<_> = name
+            .split([' ', ','])
+            .filter(|name| !name.is_empty())
+            .collect();
+        Err(format!("{text:?} holds several names; write {names:?}"))
     } else if fixed.contains('*') {
         Err("`*` stands only for the first or the last labels; write \"*.example.test\" or \"www.example.*\", or use host_regex".into())
     } else if fixed.contains([':', '/']) {
@@ -78,16 +97,5 @@ pub(super) fn host(text: &str) -> Result<HostMatch, String> {
 }
 
 pub(super) fn literal_path(text: &str) -> Result<String, String> {
-    if !text.starts_with('/') {
-        Err(format!("a path starts with a slash; write \"/{text}\""))
-    } else if text.contains(['?', '#']) {
-        Err("routes match the path alone; leave out the query or fragment".into())
-    } else if text.ends_with('*') {
-        let prefix = text.trim_end_matches('*');
-        Err(format!(
-            "`*` is no wildcard here; write path = {prefix:?} for a prefix, or use path_regex"
-        ))
-    } else {
-        Ok(percent_encode(text))
-    }
+    path_hint::objection(text).map_or_else(|| Ok(percent_encode(text)), Err)
 }

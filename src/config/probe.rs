@@ -9,7 +9,7 @@ use super::{
     },
     http_check::{GrpcCheck, HttpCheck},
     print::{Lines, Printed},
-    read::walk::Table,
+    read::walk::{Table, Value},
     section::{Section, section},
     shape::Shape::{Flag, Text},
 };
@@ -110,6 +110,9 @@ pub(super) fn read(table: Table, kind: &Context) -> Option<CheckKind> {
     table.at_most_one(&["send", "send_hex"]);
     table.at_most_one(&["expect", "expect_hex"]);
     table.refuse_empty("status");
+    if matches!(kind, Some(Http | Https)) {
+        refuse_status_in_expect(table);
+    }
     let payload = Payload::read_values(table, kind)?;
     let mut http = HttpCheck::read_values(table, kind)?;
     let grpc = GrpcCheck::read_keys(table, kind)?;
@@ -185,6 +188,24 @@ pub(super) fn lines(probe: &CheckKind) -> Lines {
         }
         CheckKind::Grpc(grpc) => grpc.lines(kind).chain(grpc.request().lines(kind)),
     }
+}
+
+fn refuse_status_in_expect(table: Table) {
+    let numbers: Option<Vec<_>> = table.items("expect").map(Value::number).collect();
+    let status = match numbers.as_deref() {
+        Some([one])
+            if one
+                .parse()
+                .is_ok_and(|code: u16| (100..600).contains(&code)) =>
+        {
+            one.clone()
+        }
+        Some(many @ [_, _, ..]) => format!("[{}]", many.join(", ")),
+        _ => return,
+    };
+    table.fail_at("expect", format_args!(
+        "`expect` is text to find in the body, not a status; write status = {status} in its place"
+    ));
 }
 
 fn text(table: Table, key: &str, max: usize) -> Option<Vec<u8>> {

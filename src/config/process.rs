@@ -79,13 +79,17 @@ impl Default for Dns {
 fn admin_address(text: &str) -> Result<Option<SocketAddr>, String> {
     match text.eq_ignore_ascii_case("none") {
         true => Ok(None),
+        false if ["off", "false", "no", ""].contains(&text) => Err(format!(
+            "{text:?} is not an IP address and port; write \"none\" to turn it off"
+        )),
         false => socket_address(text, None).map(Some),
     }
 }
 
 impl Read for AccessLog {
     fn read(value: Value) -> Option<Self> {
-        match value.text()?.trim().eq_ignore_ascii_case("stdout") {
+        let text = value.raw().as_str().unwrap_or_default();
+        match text.trim().eq_ignore_ascii_case("stdout") {
             true => Some(Self::Stdout),
             false => value.read().map(Self::File),
         }

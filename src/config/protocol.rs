@@ -19,6 +19,11 @@ impl Protocol {
 
     /// The objection to a key that only works with these protocols.
     pub(super) fn unless_among(self, fits: &[Self]) -> Option<String> {
-        only_for(fits, self, "listener", "protocol")
+        // The one that keeps what the listener already does.
+        let nearest = match self {
+            Self::Http | Self::Tls => Self::Https,
+            other => other,
+        };
+        only_for(fits, self, nearest, "listener", "protocol")
     }
 }

@@ -52,10 +52,11 @@ prints! {
 }
 
 pub(super) fn read_all(table: Table, usage: &Usage) -> Vec<Server> {
+    let usual_port = if table.has("tls") { 443 } else { 80 };
     let mut servers = Vec::with_capacity(table.items("servers").count());
     let mut values = Vec::with_capacity(servers.capacity());
     for value in table.items("servers") {
-        if let Some(server) = server(value, usage) {
+        if let Some(server) = server(value, usage, usual_port) {
             servers.push(server);
             values.push(value);
         }
@@ -71,14 +72,14 @@ pub(super) fn read_all(table: Table, usage: &Usage) -> Vec<Server> {
     servers
 }
 
-fn server(value: Value, usage: &Usage) -> Option<Server> {
+fn server(value: Value, usage: &Usage, usual_port: u16) -> Option<Server> {
     let address = |text: &str| {
         let address: ServerAddress = text.parse()?;
         let is_behind_range =
             usage.single_port.is_none() && (usage.range_start.is_some() || usage.unsure);
         match address.lacks_port() && !is_behind_range {
             true => Err(format!(
-                "{text:?} has no port, which only works behind a port range; write it like \"{address}:80\""
+                "{text:?} has no port, which only works behind a port range; write it like \"{address}:{usual_port}\""
             )),
             false => Ok(address),
         }

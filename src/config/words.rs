@@ -27,8 +27,16 @@ macro_rules! words {
 pub(super) use words;
 
 /// The objection to a key that is only for the `fits` kinds of `thing`, which `key` chooses.
-pub fn only_for<T: Word>(fits: &[T], found: T, thing: &str, key: &str) -> Option<String> {
-    let first = fits.first().filter(|_| !fits.contains(&found))?.word();
+/// It suggests `nearest` if that fits.
+pub fn only_for<T: Word>(
+    fits: &[T],
+    found: T,
+    nearest: T,
+    thing: &str,
+    key: &str,
+) -> Option<String> {
+    let first = fits.iter().find(|&&fit| fit == nearest).or(fits.first());
+    let first = first.filter(|_| !fits.contains(&found))?.word();
     let words: Vec<_> = fits.iter().map(|fit| fit.word()).collect();
     Some(format!(
         "this is for {} {thing}s, and this {thing} is {}; remove it, or set {key} = \"{first}\"",

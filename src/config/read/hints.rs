@@ -17,14 +17,13 @@ const ALIASES: &[(&str, &[&str])] = &[
     ("max_connections", &["maxconn", "max_conns"]),
     ("pool", &["backend", "upstream", "default_backend"]),
     ("pools", &["backend", "backends", "upstream", "upstreams"]),
-    ("priority", &["backup"]),
     ("protocol", &["mode", "proto", "type"]),
     ("servers", &["backends", "targets", "members"]),
     ("shuffle", &["random"]),
     ("strategy", &["algorithm", "balance"]),
     ("tls", &["ssl"]),
     ("unhealthy_threshold", &["fall"]),
-    ("weighted_round_robin", &["wrr"]),
+    ("weighted_round_robin", &["wrr", "roundrobin"]),
     ("workers", &["threads", "nbthread", "worker_processes"]),
 ];
 
@@ -72,6 +71,9 @@ pub fn meant(found: &str, keys: Keys) -> Option<&'static str> {
 pub fn unknown_key(found: &str, keys: Keys, file: &Shape) -> String {
     if found == "port" && keys.get("address").is_some() {
         return "unknown key; the port is part of `address`, as in \"127.0.0.1:8080\"".into();
+    }
+    if found == "backup" && keys.get("priority").is_some() {
+        return "unknown key; write priority = 1 in its place".into();
     }
     if let Some(meant) = meant(found, keys) {
         return format!("unknown key; did you mean `{meant}`?");
