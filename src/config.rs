@@ -12,6 +12,7 @@ mod file;
 mod flags;
 mod headers;
 mod http_check;
+mod lint;
 mod listener;
 mod load;
 mod matcher;
@@ -40,6 +41,7 @@ mod tls;
 mod units;
 mod url;
 mod usage;
+mod warnings;
 mod words;
 
 #[cfg(test)]
@@ -69,4 +71,5 @@ pub use {
     text::read_text,
     tls::*,
     units::format_duration,
+    warnings::Warnings,
 };

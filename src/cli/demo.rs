@@ -17,7 +17,11 @@ use http_body_util::Full;
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 
-use super::{Failure, block_on, print, run::serve};
+use super::{
+    command::{block_on, print},
+    failure::Failure,
+    run::serve,
+};
 use crate::{config, runtime::Source};
 
 const NAMES: [&str; 3] = ["amber", "birch", "cedar"];

@@ -8,7 +8,7 @@ use tokio::{
     sync::mpsc,
 };
 
-use super::{Failure, File, block_on};
+use super::{command::block_on, failure::Failure, file::File};
 use crate::{
     admin::Admin,
     config::{self, Config},

@@ -24,6 +24,7 @@ use super::{
         Shape::{Count, Named, Time},
     },
     usage::Usage,
+    warnings::Warnings,
 };
 
 pub(super) const FILE: Shape = Shape::Table(Keys(&[Config::KEYS]), "");
@@ -50,6 +51,9 @@ section! {
         /// Sets of servers, by name.
         pools: BTreeMap<String, Arc<Pool>> = Unset, Named(&POOL),
             read |_, _| None, print |config, _| config.print_pools();
+    }
+    with {
+        warnings: Warnings = |_, _| Some(Warnings::default());
     }
 }
 

@@ -91,7 +91,8 @@ pub fn from_flags(listen: &[String], servers: &[String]) -> Result<Config, Error
         problem.about_flag(flag)
     };
     match parse(&(text + "]"), Path::new("/")) {
-        Ok(config) if problems.is_empty() => {
+        Ok(mut config) if problems.is_empty() => {
+            config.warnings = config.warnings.map(about_flag);
             return Ok(config);
         }
         Ok(_) => {}

@@ -5,8 +5,10 @@ use std::{path::Path, thread};
 use super::{
     error::{Error, Problem},
     file::{Config, FILE},
+    lint,
     read::{reader::Reader, syntax, walk::Value},
-    text::read_text,
+    text::{Guessed, read_and_guess},
+    warnings::{Source, Warnings},
 };
 
 const MAX_FILE_SIZE: u64 = 64 << 20;
@@ -16,11 +18,16 @@ const STACK_SIZE: usize = 16 << 20;
 
 /// Reads and checks the file at `path`, but none of the files that it names.
 pub fn load(path: &Path) -> Result<Config, Error> {
-    parse(&read_text(path, MAX_FILE_SIZE).map_err(whole_file)?, path)
+    let (text, guessed) = read_and_guess(path, MAX_FILE_SIZE).map_err(whole_file)?;
+    read(&text, path, Some(&guessed))
 }
 
 /// `path` names the file in errors, and relative paths start from its folder.
 pub fn parse(text: &str, path: &Path) -> Result<Config, Error> {
+    read(text, path, None)
+}
+
+fn read(text: &str, path: &Path, guessed: Option<&Guessed>) -> Result<Config, Error> {
     let name = path.display().to_string();
     let cannot = |error| whole_file(format!("cannot read {name}: {error}"));
     let file = std::path::absolute(path).map_err(cannot)?;
@@ -29,10 +36,18 @@ pub fn parse(text: &str, path: &Path) -> Result<Config, Error> {
         let root = syntax::parse(text, &name)?;
         let reader = Reader::new(&root, &FILE, file.parent().unwrap_or(&file));
         let config = Value::root_of(&reader).table().and_then(Config::read);
-        match (config, reader.errors(text, &name)) {
-            (Some(config), problems) if problems.is_empty() => Ok(config),
-            (_, problems) => Err(Error::new(problems)),
-        }
+        let Some(mut config) = config.filter(|_| reader.is_sound()) else {
+            return Err(Error::new(reader.errors(text, &name)));
+        };
+        lint::run(Value::root_of(&reader), &config, guessed);
+        let paths = reader.paths.take();
+        let source = (!paths.is_empty()).then(|| Source {
+            name: name.clone(),
+            text: text.into(),
+            paths,
+        });
+        config.warnings = Warnings::new(reader.warnings(text, &name), source);
+        Ok(config)
     };
     thread::scope(|scope| {
         let builder = thread::Builder::new()

@@ -1,11 +1,41 @@
 //! Reads a text file of bounded size, in whichever encoding an editor saved it.
 
-use std::{fs::File, io::Read, path::Path};
+use std::{fs::File, io::Read, ops::Range, path::Path};
 
 use super::units::format_size;
 
+/// Where Windows puts its curly quotes, which errors should name as such.
+const CURLY: [(u8, char); 4] = [(0x91, '‘'), (0x92, '’'), (0x93, '“'), (0x94, '”')];
+
+/// One bit for each byte of a text, set where a character was read as Latin-1.
+#[derive(Default)]
+pub(super) struct Guessed(Vec<u8>);
+
+impl Guessed {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn is_in(&self, mut span: Range<usize>) -> bool {
+        span.any(|at| {
+            self.0
+                .get(at / 8)
+                .is_some_and(|bits| bits & (1 << (at % 8)) != 0)
+        })
+    }
+
+    fn insert(&mut self, at: usize) {
+        self.0.resize(at / 8 + 1, 0);
+        self.0[at / 8] |= 1 << (at % 8);
+    }
+}
+
 /// The file as UTF-8 with `\n` line ends and no byte-order mark. The error names the file.
 pub fn read_text(path: &Path, limit: u64) -> Result<String, String> {
+    read_and_guess(path, limit).map(|(text, _)| text)
+}
+
+pub(super) fn read_and_guess(path: &Path, limit: u64) -> Result<(String, Guessed), String> {
     let fail = |why: &dyn std::fmt::Display| format!("cannot read {}: {why}", path.display());
     let too_large = || fail(&format!("it is larger than {}", format_size(limit)));
     let file = File::open(path).map_err(|error| fail(&error))?;
@@ -21,27 +51,40 @@ pub fn read_text(path: &Path, limit: u64) -> Result<String, String> {
     if read.map_err(|error| fail(&error))? as u64 > limit {
         return Err(too_large());
     }
-    let text = decode(bytes).map_err(|why| fail(&why))?;
-    Ok(match text.contains('\r') {
-        true => text.replace("\r\n", "\n").replace('\r', "\n"),
-        false => text,
-    })
+    decode(bytes).map_err(|why| fail(&why))
 }
 
-fn decode(bytes: Vec<u8>) -> Result<String, &'static str> {
-    let mut text = match bytes[..] {
+fn decode(bytes: Vec<u8>) -> Result<(String, Guessed), &'static str> {
+    let mut bytes = match bytes[..] {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             return Err("it is UTF-32; save it as UTF-8");
         }
         // Without a mark, UTF-16 shows in the zero half of its first two ASCII characters.
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, 1..=0x7f, 0, ..] => utf16(&bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, 0, 1..=0x7f, ..] => utf16(&bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes).unwrap_or_else(|error| latin1(error.as_bytes())),
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, 1..=0x7f, 0, ..] => {
+            utf16(&bytes, u16::from_le_bytes)?.into()
+        }
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, 0, 1..=0x7f, ..] => {
+            utf16(&bytes, u16::from_be_bytes)?.into()
+        }
+        _ => bytes,
     };
-    if text.starts_with('\u{feff}') {
-        text.remove(0);
+    if bytes.starts_with("\u{feff}".as_bytes()) {
+        bytes.drain(..3);
     }
-    Ok(text)
+    if bytes.contains(&b'\r') {
+        let mut previous = 0;
+        bytes.retain_mut(|byte| {
+            let is_second_half = (std::mem::replace(&mut previous, *byte), *byte) == (b'\r', b'\n');
+            if *byte == b'\r' {
+                *byte = b'\n';
+            }
+            !is_second_half
+        });
+    }
+    Ok(match String::from_utf8(bytes) {
+        Ok(text) => (text, Guessed::default()),
+        Err(error) => latin1(error.as_bytes()),
+    })
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, &'static str> {
@@ -55,18 +98,21 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, &'static str>
 }
 
 /// Keeps what is valid UTF-8, since a file may have been through two editors.
-fn latin1(bytes: &[u8]) -> String {
-    let mut text = String::with_capacity(bytes.len());
+fn latin1(bytes: &[u8]) -> (String, Guessed) {
+    let (mut text, mut guessed) = (String::with_capacity(bytes.len()), Guessed::default());
     for chunk in bytes.utf8_chunks() {
         text.push_str(chunk.valid());
-        text.extend(chunk.invalid().iter().map(|&byte| match byte {
-            // Windows puts its curly quotes here, and errors should name them as such.
-            0x91 => '‘',
-            0x92 => '’',
-            0x93 => '“',
-            0x94 => '”',
-            _ => char::from(byte),
-        }));
+        for &byte in chunk.invalid() {
+            guessed.insert(text.len());
+            let curly = CURLY.iter().find(|(known, _)| *known == byte);
+            text.push(curly.map_or(char::from(byte), |&(_, quote)| quote));
+        }
     }
-    text
+    (text, guessed)
+}
+
+/// The byte that a character was guessed from.
+pub(super) fn latin1_byte(c: char) -> Option<u8> {
+    let curly = CURLY.iter().find(|(_, known)| *known == c);
+    curly.map(|&(byte, _)| byte).or(c.try_into().ok())
 }

@@ -45,7 +45,8 @@ impl Prepared {
             .await
             .map_err(StartError::Config)?;
         let host = |error: String| StartError::Host(error.lines().map(String::from).collect());
-        let warnings = check::preflight(&config).map_err(host)?;
+        let mut warnings = files.warnings.messages();
+        warnings.extend(check::preflight(&config).map_err(host)?);
         kernel::preflight(&config).await.map_err(host)?;
         let access_log = config
             .log
@@ -101,9 +102,13 @@ impl Runtime {
             warnings,
         } = prepared;
         logging::configure(&config.log);
+        // At the start they are shown in full, as errors are.
+        if self.frontends.is_empty() && logging::show(&files.warnings) {
+            self.warnings = files.warnings.messages();
+        }
         for warning in &warnings {
             if !self.warnings.contains(warning) {
-                warn!("{warning}");
+                warn!("warning: {warning}");
             }
         }
         self.warnings = warnings;

@@ -12,7 +12,7 @@ use std::{
 use tracing::info;
 
 use crate::{
-    config::{self, AccessLog, Config},
+    config::{self, AccessLog, Config, Warnings},
     pool::Settings,
     sink::Output,
     tls::{self, Acceptor, Connector},
@@ -26,18 +26,8 @@ pub struct Files {
     pub(super) settings: BTreeMap<String, Arc<Settings>>,
     pub(super) token: Option<Arc<str>>,
     pub(super) stamps: Stamps,
-    #[allow(dead_code)]
-    pub warnings: Vec<FileWarning>,
-}
-
-/// What is wrong with a file that loads all the same.
-#[allow(dead_code)]
-pub struct FileWarning {
-    /// The table that names the file, such as `listeners.web.tls`.
-    pub key: String,
-    pub file: PathBuf,
-    /// One line: the file and the cause, and the fix after the last `; `.
-    pub message: String,
+    /// Those of the configuration, and those about these files.
+    pub warnings: Warnings,
 }
 
 impl Files {
@@ -54,7 +44,7 @@ impl Files {
             settings: BTreeMap::new(),
             token: None,
             stamps,
-            warnings: Vec::new(),
+            warnings: config.warnings.clone(),
         };
         for (name, listener) in &config.listeners {
             match listener
@@ -107,9 +97,8 @@ impl Files {
         });
         for (key, warnings) in listeners.chain(pools) {
             self.stamps.warnings.extend(warnings);
-            for (file, message) in warnings.found.iter().cloned() {
-                let key = key.clone();
-                self.warnings.push(FileWarning { key, file, message });
+            for (file, message) in &warnings.found {
+                self.warnings.add(&key, file, message);
             }
         }
     }

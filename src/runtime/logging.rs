@@ -17,7 +17,7 @@ use tracing_subscriber::{
 };
 
 use crate::{
-    config::{Log, LogFormat},
+    config::{Log, LogFormat, Warnings},
     sink::{Sink, Trouble},
 };
 
@@ -46,6 +46,15 @@ impl Write for ToSink {
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// Writes the whole report, unless the log is JSON or takes no warnings.
+pub fn show(warnings: &Warnings) -> bool {
+    let is_shown = !warnings.is_empty() && !JSON.load(Relaxed) && tracing::enabled!(Level::WARN);
+    if is_shown {
+        let _ = ToSink.write_all(format!("{warnings}\n\n").as_bytes());
+    }
+    is_shown
 }
 
 pub fn start(log: &Log) -> io::Result<()> {

@@ -1,8 +1,17 @@
 //! `evenkeel validate` and `evenkeel schema`, as a user runs them.
 
+mod command;
+mod hints;
 mod links;
+mod running;
+mod secrets;
+#[path = "../support/mod.rs"]
+mod support;
+mod warnings;
 
-use std::{fs, path::Path, process::Command};
+use std::path::Path;
+
+use command::{assert_refused, evenkeel, validate};
 
 const SOUND: &str = r#"[listeners.web]
 protocol = "http"
@@ -12,44 +21,6 @@ pool = "web"
 [pools.web]
 servers = ["127.0.0.1:9001", "app.example.test:9002"]
 "#;
-
-struct Run {
-    code: Option<i32>,
-    stdout: String,
-    stderr: String,
-}
-
-fn evenkeel(folder: &Path, args: &[&str]) -> Run {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_evenkeel"));
-    let output = command.current_dir(folder).args(args).output().unwrap();
-    Run {
-        code: output.status.code(),
-        stdout: String::from_utf8(output.stdout).unwrap(),
-        stderr: String::from_utf8(output.stderr).unwrap(),
-    }
-}
-
-fn validate(content: impl AsRef<[u8]>, flags: &[&str]) -> Run {
-    let folder = tempfile::tempdir().unwrap();
-    fs::write(folder.path().join("lb.toml"), content).unwrap();
-    evenkeel(
-        folder.path(),
-        &[&["validate", "-c", "lb.toml"], flags].concat(),
-    )
-}
-
-#[track_caller]
-fn assert_refused(run: &Run, parts: &[&str]) {
-    assert_eq!(
-        (run.code, run.stdout.as_str()),
-        (Some(2), ""),
-        "{}",
-        run.stderr
-    );
-    for part in parts {
-        assert!(run.stderr.contains(part), "no {part:?} in:\n{}", run.stderr);
-    }
-}
 
 #[test]
 fn the_examples_are_valid() {

@@ -22,6 +22,12 @@ fn files_under(folder: &Path, extension: &str) -> Vec<PathBuf> {
     paths.flat_map(expand).collect()
 }
 
+#[track_caller]
+fn assert_clean(loaded: Result<Config, Error>) {
+    let warnings = loaded.unwrap_or_else(|error| panic!("{error}")).warnings;
+    assert!(warnings.is_empty(), "{warnings}");
+}
+
 #[test]
 fn every_toml_block_in_the_manual_is_a_valid_file() {
     let mut pages = files_under(&root().join("docs"), "md");
@@ -30,7 +36,7 @@ fn every_toml_block_in_the_manual_is_a_valid_file() {
     for page in pages {
         for block in fs::read_to_string(&page).unwrap().split("```toml").skip(1) {
             let (text, _) = block.split_once("```").unwrap();
-            parse(text, &page).unwrap_or_else(|error| panic!("{error}"));
+            assert_clean(parse(text, &page));
             blocks += 1;
         }
     }
@@ -44,8 +50,11 @@ fn every_example_file_is_valid() {
         .concat();
     assert!(files.len() >= 3);
     for path in files {
-        load(&path).unwrap_or_else(|error| panic!("{error}"));
+        assert_clean(load(&path));
     }
+    let map = fs::read_to_string(root().join("conf/kubernetes/configmap.yaml")).unwrap();
+    let (_, text) = map.split_once("evenkeel.toml: |").unwrap();
+    assert_clean(read(text));
 }
 
 /// The schema of each key that is no table of known keys, by its dotted path.
