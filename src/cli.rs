@@ -7,6 +7,7 @@ mod file;
 mod probe;
 mod remote;
 mod run;
+mod usage;
 mod validate;
 
 use std::{
@@ -68,7 +69,7 @@ enum Command {
 
 /// Runs the `evenkeel` command with the process's arguments.
 pub fn main() -> ExitCode {
-    let result = match Cli::parse().command {
+    let result = match usage::parse::<Cli>(std::env::args_os()).command {
         Command::Run(options) => run::run(options),
         Command::Demo { listen, admin } => demo::run(listen, admin),
         Command::Validate(options) => validate::run(options),

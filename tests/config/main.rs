@@ -7,6 +7,7 @@ mod running;
 mod secrets;
 #[path = "../support/mod.rs"]
 mod support;
+mod usage;
 mod warnings;
 
 use std::path::Path;
