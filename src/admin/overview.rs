@@ -78,6 +78,7 @@ fn pool_totals(snapshot: &Snapshot, pool: &Pool) -> Value {
         "active": sum(|server| server.active),
         "selected": sum(|server| server.selected),
         "errors": sum(|server| server.errors),
+        "responses_5xx": sum(|server| server.responses.as_ref().map_or(0, |all| all.by_class[4])),
         "unresolved": pools::unresolved(snapshot, &pool.name),
     })
 }

@@ -85,6 +85,8 @@ fn the_figures_follow_the_traffic_and_the_states() {
         metrics.get("evenkeel_server_circuit", &[("pool", ODD_NAME)]),
         None
     );
+    let pools = site.lb.get("/api/v1/status").json()["pools"].clone();
+    assert_eq!(pools[1]["responses_5xx"], 2, "{pools}");
     let never_sent = [a, ("class", "5xx")];
     assert_eq!(
         metrics.get("evenkeel_server_responses_total", &never_sent),

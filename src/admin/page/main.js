@@ -28,7 +28,7 @@ function poolCells(pool, trend) {
     whole(pool.active),
     whole(pool.selected),
     trend("selected", pool.selected).draw("traffic", "Picks"),
-    trend("errors", pool.errors).draw("bad", "Timeouts and network errors"),
+    trend("errors", pool.errors + pool.responses_5xx).draw("bad", "5xx responses, timeouts and network errors"),
   ];
 }
 

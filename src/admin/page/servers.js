@@ -39,7 +39,7 @@ function serverCells(server, trend) {
     whole(server.weight),
     whole(server.active),
     trend("selected", server.selected).draw("traffic", "Picks"),
-    trend("errors", server.errors).draw("bad", "Timeouts and network errors"),
+    trend("errors", server.errors + server.responses["5xx"]).draw("bad", "5xx responses, timeouts and network errors"),
   ];
 }
 
