@@ -41,6 +41,8 @@ impl Browser {
             "--headless",
             "--disable-gpu",
             "--disable-quic",
+            // On a loaded machine, an animated scroll is sometimes dropped.
+            "--disable-smooth-scrolling",
             "--no-first-run",
             "--disable-background-networking",
             "--disable-component-update",
