@@ -1,5 +1,7 @@
 //! Keeps the addresses of named servers up to date.
 
+mod absent;
+mod known;
 mod memory;
 mod source;
 mod system;
@@ -17,12 +19,14 @@ use serde::{Deserialize, Serialize};
 use tokio::{sync::Notify, task::AbortHandle};
 
 use crate::config::{Dns, ServerAddress};
+use absent::Absent;
+use known::Known;
 use memory::Memory;
 use source::Source;
-use watcher::{Known, Watcher};
+use watcher::Watcher;
 
-/// One address of a name.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// One address of a name. An upgrade hands it over, so the field names are fixed.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Endpoint {
     pub ip: IpAddr,
     pub port: Option<u16>,
@@ -39,6 +43,8 @@ pub struct Endpoint {
 #[serde(default)]
 pub struct Saved {
     names: Vec<(Question, Memory)>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    absent: Vec<(Question, Absent)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -85,12 +91,14 @@ impl Discovery {
     /// Saved names have their answers at once, and are looked up again as soon as they are watched.
     pub fn new(saved: Saved) -> Self {
         let mut discovery = Self::default();
+        let mut absent = HashMap::<_, _>::from_iter(saved.absent);
         for (question, memory) in saved.names {
             let known = Known {
                 answer: Some(memory.endpoints(&question)),
-                problem: None,
+                absent: absent.remove(&question).unwrap_or_default(),
                 responded: true,
                 memory,
+                ..Known::default()
             };
             let entry = discovery.names.entry(question).or_default();
             entry.known.send_replace(known);
@@ -126,10 +134,17 @@ impl Discovery {
         self.entry(name)?.known.borrow().answer.clone()
     }
 
-    /// False while every look-up so far has failed, which leaves the addresses unknown.
-    pub fn has_responded(&self, name: &ServerAddress) -> bool {
-        self.entry(name)
-            .is_some_and(|entry| entry.known.borrow().responded)
+    /// The addresses that have left the answer within `dns.hold`.
+    pub fn absent(&self, name: &ServerAddress) -> Vec<Endpoint> {
+        let all = |entry: &Entry| entry.known.borrow().absent.endpoints().cloned().collect();
+        self.entry(name).map(all).unwrap_or_default()
+    }
+
+    /// Changes whenever the answer or the absent addresses do. `None` while every look-up so far
+    /// has failed, which leaves the addresses unknown.
+    pub fn version(&self, name: &ServerAddress) -> Option<u64> {
+        let known = self.entry(name)?.known.borrow();
+        known.responded.then_some(known.version)
     }
 
     /// Why the latest look-up gave nothing.
@@ -152,15 +167,18 @@ impl Discovery {
     }
 
     pub fn save(&self) -> Saved {
-        let mut names = Vec::new();
+        let (mut names, mut absent) = (Vec::new(), Vec::new());
         for (question, entry) in &self.names {
             let known = entry.known.borrow();
             if known.responded {
                 names.push((question.clone(), known.memory.clone()));
             }
+            if !known.absent.is_empty() {
+                absent.push((question.clone(), known.absent.clone()));
+            }
         }
         names.sort_by(|a, b| a.0.cmp(&b.0));
-        Saved { names }
+        Saved { names, absent }
     }
 
     fn entry(&self, name: &ServerAddress) -> Option<&Entry> {

@@ -76,6 +76,8 @@ struct Inner {
     /// The listed servers in file order, then the others.
     members: Vec<Member>,
     awaited: bool,
+    /// The latest DNS response left no server that is ready or `detecting`.
+    stranded: bool,
     drain_timeout: Duration,
     reasons: history::Reasons,
 }
@@ -103,8 +105,12 @@ impl Inner {
     }
 
     fn replaced(&self) -> impl Iterator<Item = &Member> {
+        self.unlisted(Standing::Replaced)
+    }
+
+    fn unlisted(&self, standing: Standing) -> impl Iterator<Item = &Member> {
         let unlisted = self.members[self.listed_count()..].iter();
-        unlisted.filter(|member| member.standing == Standing::Replaced)
+        unlisted.filter(move |member| member.standing == standing)
     }
 }
 
@@ -118,6 +124,7 @@ impl Pool {
                 settings,
                 members: Vec::new(),
                 awaited: false,
+                stranded: false,
                 drain_timeout: Duration::ZERO,
                 reasons: history::Reasons::default(),
             }),

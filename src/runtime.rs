@@ -4,6 +4,7 @@ mod apply;
 mod files;
 mod handle;
 mod handover;
+mod listing;
 pub mod logging;
 mod membership;
 #[cfg(test)]
@@ -15,6 +16,7 @@ mod sockets;
 mod source;
 mod start;
 mod stop;
+mod survey;
 mod upgrade;
 mod workers;
 
@@ -35,8 +37,8 @@ use tracing::{error, info};
 #[cfg(fuzzing)]
 pub use handover::State;
 pub use {
-    files::Files, handle::*, handover::Predecessor, membership::survey, signals::Signal,
-    source::Source, start::StartError,
+    files::Files, handle::*, handover::Predecessor, signals::Signal, source::Source,
+    start::StartError, survey::survey,
 };
 
 use crate::{
@@ -50,7 +52,7 @@ use crate::{
     sink::Sink,
 };
 use {
-    files::Stamps, membership::Answers, roster::Roster, signals::Signals, sockets::Sockets,
+    files::Stamps, listing::Answers, roster::Roster, signals::Signals, sockets::Sockets,
     workers::Workers,
 };
 

@@ -226,9 +226,26 @@ async fn a_name_has_responded_only_once_a_look_up_has_not_failed() {
     for name in [name("a.test"), ServerAddress::Srv("_a._tcp.test".into())] {
         zone.lock().unwrap().error = Some(ResponseCode::ServFail);
         let discovery = watching(&dns, &[&name]).await;
-        assert!(!discovery.has_responded(&name));
-        assert!(!Discovery::new(discovery.save()).has_responded(&name));
+        assert!(discovery.version(&name).is_none());
+        assert!(Discovery::new(discovery.save()).version(&name).is_none());
         zone.lock().unwrap().error = Some(ResponseCode::NXDomain);
-        until(&discovery, || discovery.has_responded(&name)).await;
+        until(&discovery, || discovery.version(&name).is_some()).await;
     }
+}
+
+#[tokio::test]
+async fn an_absent_address_is_handed_over_and_expires_between_look_ups() {
+    let (mut dns, zone) = nameserver(vec![("a.test", ip("127.0.0.2"))]).await;
+    dns.hold = Duration::from_secs(3600);
+    let a = name("a.test");
+    let discovery = watching(&dns, &[&a]).await;
+    zone.lock().unwrap().records[0].1 = ip("127.0.0.3");
+    until(&discovery, || ips(&discovery, &a) == ["127.0.0.3"]).await;
+
+    let saved = serde_json::to_string(&discovery.save()).unwrap();
+    let mut discovery = Discovery::new(serde_json::from_str(&saved).unwrap());
+    assert_eq!(discovery.absent(&a)[0].ip.to_string(), "127.0.0.2");
+    (dns.hold, dns.refresh) = (Duration::from_millis(300), None);
+    discovery.watch(&dns, [a.clone()].into());
+    until(&discovery, || discovery.absent(&a).is_empty()).await;
 }

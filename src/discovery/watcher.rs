@@ -1,25 +1,12 @@
 //! The task that follows one name.
 
-use std::{mem, sync::Arc};
+use std::{sync::Arc, time::Duration};
 
 use tokio::sync::{Notify, watch};
 use tracing::{info, warn};
 
-use super::{
-    Endpoint, Question,
-    memory::{MAX_ENDPOINTS, Memory},
-    source::Source,
-};
+use super::{Question, known::Known, memory::MAX_ENDPOINTS, source::Source};
 use crate::clock;
-
-#[derive(Default)]
-pub struct Known {
-    pub memory: Memory,
-    pub answer: Option<Arc<[Endpoint]>>,
-    pub problem: Option<String>,
-    /// Whether any look-up has been conclusive.
-    pub responded: bool,
-}
 
 pub struct Watcher {
     pub question: Question,
@@ -33,30 +20,51 @@ impl Watcher {
         let mut misses = 0u32;
         loop {
             let lookup = self.source.look_up(&self.question).await;
-            let (now, problem) = (clock::now(), lookup.problem());
-            misses = problem.as_ref().map_or(0, |_| misses.saturating_add(1));
-            self.known.send_modify(|known| {
-                known.memory.update(&lookup, now);
-                if lookup.is_conclusive() && !mem::replace(&mut known.responded, true) {
+            let now = clock::now();
+            self.change(|known| {
+                let problem = known.problem.clone();
+                let is_new = known.learn(&self.question, &lookup, now);
+                if is_new || known.problem != problem {
+                    self.log(known, problem, is_new);
                     self.changed.notify_one();
                 }
-                self.publish(known, problem);
+                misses = (known.problem.as_ref()).map_or(0, |_| misses.saturating_add(1));
             });
             let refresh = self.source.dns.refresh;
             let wait = (self.known.borrow().memory).wait(&lookup, refresh, misses, now);
             drop(lookup);
-            tokio::time::sleep_until(clock::instant(now.saturating_add(wait))).await;
+            self.rest_until(now.saturating_add(wait)).await;
         }
     }
 
-    fn publish(&self, known: &mut Known, problem: Option<String>) {
-        let answer = known.memory.endpoints(&self.question);
-        let is_new = known.answer.as_ref() != Some(&answer);
-        if !is_new && known.problem == problem {
-            return;
+    /// Meanwhile, absent addresses are forgotten as their time is up.
+    async fn rest_until(&self, end: Duration) {
+        loop {
+            let expiry = self.known.borrow().absent.next_expiry(self.source.dns.hold);
+            let until = expiry.map_or(end, |expiry| expiry.min(end));
+            tokio::time::sleep_until(clock::instant(until)).await;
+            if until == end {
+                return;
+            }
+            self.change(|_| {});
         }
-        let (name, addresses) = (&*self.question.name, answer.len());
-        match (&known.problem, &problem) {
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Known)) {
+        self.known.send_modify(|known| {
+            let version = known.version;
+            change(known);
+            known.expire(self.source.dns.hold, clock::now());
+            if known.version != version {
+                self.changed.notify_one();
+            }
+        });
+    }
+
+    fn log(&self, known: &Known, earlier_problem: Option<String>, is_new: bool) {
+        let name = &*self.question.name;
+        let addresses = known.answer.as_ref().map_or(0, |answer| answer.len());
+        match (earlier_problem, &known.problem) {
             (None, Some(reason)) => {
                 warn!(
                     name,
@@ -80,10 +88,5 @@ impl Watcher {
             }
             (_, None) => info!(name, addresses, "name resolved"),
         }
-        if is_new {
-            known.answer = Some(answer);
-        }
-        known.problem = problem;
-        self.changed.notify_one();
     }
 }

@@ -1,11 +1,15 @@
 //! Operators' changes to single servers.
 
-use std::time::Duration;
+use std::{mem, time::Duration};
 
 use tracing::info;
 
 use super::{Member, Pool};
-use crate::{breaker::Mode, meter::lock};
+use crate::{
+    breaker::{Mode, State},
+    config,
+    meter::lock,
+};
 
 /// An operator's change to one server.
 #[derive(Clone, Copy, Debug, Default)]
@@ -54,10 +58,30 @@ impl Pool {
         }
     }
 
+    /// For a server whose address may have been given to another meanwhile.
+    pub(super) fn forget_edits(&self, member: &mut Member, now: Duration, config: &config::Pool) {
+        let mut edited = mem::take(&mut member.drained) | member.set_weight.take().is_some();
+        if let Some((breaker, circuit)) = config.breaker.as_deref().zip(member.server.circuit.get())
+            && matches!(
+                circuit.state(breaker, now),
+                State::ForcedOpen | State::Disabled
+            )
+        {
+            circuit.set_mode(&self.share, Mode::Reset);
+            edited = true;
+        }
+        if edited {
+            let (pool, server) = (&self.name, &member.server.name);
+            info!(%pool, %server, "operators' changes dropped: it failed a probe while absent from DNS");
+        }
+    }
+
     /// Says whether anything changed.
     fn apply_edit(&self, member: &mut Member, edit: Edit) -> bool {
         let (pool, server, why) = (&self.name, &member.server.name, "set by an operator");
         let before = (member.weight(), member.drained);
+        // The operator means whichever server has the address now.
+        member.failed_while_absent = false;
         member.set_weight = edit.weight.or(member.set_weight);
         if let Some(weight) = edit.weight.filter(|&weight| weight != before.0) {
             info!(%pool, %server, weight, "weight {why}");

@@ -23,6 +23,8 @@ pub struct Spec {
     pub priority: u32,
     /// The weight is an SRV record's, which never overrules an operator's.
     pub weight_from_dns: bool,
+    /// It has left the DNS response, within `dns.hold`.
+    pub absent: bool,
 }
 
 /// Why a server is in its pool.
@@ -31,6 +33,8 @@ pub enum Standing {
     Listed,
     /// No longer listed, but in use until other servers can take over.
     Replaced,
+    /// Absent from DNS. It gets nothing new, but is probed and keeps its state.
+    Held,
 }
 
 pub struct Member {
@@ -38,6 +42,10 @@ pub struct Member {
     pub standing: Standing,
     /// False for a replaced server once the check asks something that was not written for it.
     pub probed: bool,
+    /// As in its [`Spec`]. Such a server is replaced or held.
+    pub absent: bool,
+    /// Its address may belong to another server by the time it returns.
+    pub failed_while_absent: bool,
     pub given_weight: u32,
     /// An operator's weight, which holds until the file changes the given one.
     pub set_weight: Option<u32>,
@@ -58,8 +66,14 @@ impl Member {
     pub fn new(spec: &Spec, check: Option<&Check>, workers: usize, now: Duration) -> Self {
         Self {
             server: Arc::new(Server::new(spec, workers)),
-            standing: Standing::Listed,
+            standing: if spec.absent {
+                Standing::Held
+            } else {
+                Standing::Listed
+            },
             probed: true,
+            absent: spec.absent,
+            failed_while_absent: false,
             given_weight: spec.weight,
             set_weight: None,
             priority: spec.priority,
@@ -90,6 +104,12 @@ impl Member {
         self.given_weight = spec.weight;
     }
 
+    /// It gets nothing new, and its connections end at `cut_at` unless it returns.
+    pub fn hold(&mut self, cut_at: Duration) {
+        self.standing = Standing::Held;
+        self.server.cut_at.set(cut_at);
+    }
+
     pub fn is_detecting(&self) -> bool {
         self.health.state() == State::Detecting
     }
@@ -104,7 +124,7 @@ impl Member {
     }
 
     pub fn is_eligible(&self) -> bool {
-        self.is_wanted() && !self.is_detecting()
+        self.is_wanted() && !self.is_detecting() && self.standing != Standing::Held
     }
 
     pub fn is_circuit_closed(&self) -> bool {

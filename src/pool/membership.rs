@@ -9,7 +9,7 @@ use std::{
 
 use tracing::info;
 
-use super::{Member, Pool, Settings, Spec, Standing};
+use super::{Member, Pool, Settings, Spec, Standing, replaced};
 use crate::{breaker::Mode, meter::lock};
 
 /// What becomes of the servers that leave a pool.
@@ -40,30 +40,41 @@ impl Pool {
 
         inner.members.reserve_exact(specs.len());
         let mut newcomers = Vec::new();
-        for spec in specs {
+        let (absent, cut_at) = (|spec: &&Spec| spec.absent, now + terms.drain_timeout);
+        for spec in specs
+            .iter()
+            .filter(|it| !absent(it))
+            .chain(specs.iter().filter(absent))
+        {
             let place = places.get(&(spec.name.clone(), spec.ip, spec.port, spec.host.clone()));
-            let member = match place.and_then(|&place| old[place].take()) {
+            let mut member = match place.and_then(|&place| old[place].take()) {
                 Some(mut member) => {
                     self.follow_settings(&mut member, &before, &settings, now);
-                    self.relist(&mut member, spec);
+                    self.relist(&mut member, spec, &settings, cut_at, now);
                     member
                 }
                 None => {
                     let member = Member::new(spec, check, self.hub.workers, now);
                     newcomers.push((inner.members.len(), spec));
-                    if announce {
+                    if announce && !spec.absent {
                         self.announce(&member, "added", member.health.state().name());
                     }
                     member
                 }
             };
+            if member.standing == Standing::Held && member.server.cut_at().is_none() {
+                // It may have sessions that an upgrade handed over.
+                member.hold(cut_at);
+            }
             inner.push(member);
         }
 
         let address = |member: &Member| (member.server.ip, member.server.port);
         let leavers: HashMap<_, _> = old.iter().flatten().map(|it| (address(it), it)).collect();
         for (slot, spec) in newcomers {
-            if let Some(leaver) = leavers.get(&(spec.ip, spec.port)) {
+            if let Some(leaver) = leavers.get(&(spec.ip, spec.port))
+                && !leaver.failed_while_absent
+            {
                 self.inherit(&mut inner.members[slot], spec, leaver, &settings);
             }
         }
@@ -74,15 +85,16 @@ impl Pool {
             if was_listed {
                 self.announce(&member, "removed", "no longer listed");
             }
-            if !was_listed || (terms.hold && member.is_eligible()) {
+            if member.standing == Standing::Replaced || (terms.hold && member.is_eligible()) {
                 self.follow_settings(&mut member, &before, &settings, now);
-                member.standing = Standing::Replaced;
+                (member.standing, member.absent) = (Standing::Replaced, false);
                 member.probed &= same_question;
                 inner.push(member);
             } else {
-                self.retire(&member, now + terms.drain_timeout);
+                self.retire(&member, cut_at);
             }
         }
+        inner.stranded = replaced::is_stranded(inner);
         self.publish(inner, now);
     }
 
@@ -94,11 +106,35 @@ impl Pool {
     }
 
     /// Brings a known server in line with how it is listed now.
-    fn relist(&self, member: &mut Member, spec: &Spec) {
+    fn relist(
+        &self,
+        member: &mut Member,
+        spec: &Spec,
+        settings: &Settings,
+        cut_at: Duration,
+        now: Duration,
+    ) {
         member.give_weight(spec);
-        (member.priority, member.probed) = (spec.priority, true);
-        if mem::replace(&mut member.standing, Standing::Listed) != Standing::Listed {
-            self.announce(member, "added", member.health.state().name());
+        (member.priority, member.probed, member.absent) = (spec.priority, true, spec.absent);
+        match (member.standing == Standing::Listed, spec.absent) {
+            (true, true) => {
+                self.announce(member, "removed", "not in the DNS response");
+                match member.is_eligible() {
+                    true => member.standing = Standing::Replaced,
+                    false => member.hold(cut_at),
+                }
+            }
+            (false, false) => {
+                member.standing = Standing::Listed;
+                if member.server.cut_at().is_some_and(|at| at > now) {
+                    member.server.cut_at.clear();
+                }
+                if mem::take(&mut member.failed_while_absent) {
+                    self.forget_edits(member, now, &settings.config);
+                }
+                self.announce(member, "added", member.health.state().name());
+            }
+            _ => {}
         }
     }
 

@@ -29,6 +29,7 @@ impl Pool {
             member.passes += 1;
         } else {
             member.failures += 1;
+            member.failed_while_absent |= member.absent;
             member.failure = Some(reason.clone());
         }
         member.history.push(passed, reason, took, now);

@@ -11,6 +11,7 @@ struct Outlook {
     ready: Option<u32>,
     /// The best priority of one that is still `detecting`, or not yet resolved.
     pending: Option<u32>,
+    stranded: bool,
 }
 
 impl Outlook {
@@ -25,17 +26,26 @@ impl Outlook {
                 .awaited
                 .then_some(0)
                 .or_else(|| best(Member::is_detecting)),
+            stranded: inner.stranded,
         }
     }
 
     fn needs(&self, replaced: &Member) -> bool {
         match (self.pending, self.ready) {
-            (None, _) => false,
+            (None, None) => self.stranded && replaced.absent && replaced.is_up(),
+            (None, Some(_)) => false,
             (Some(_), None) => true,
             // A new server that would only be a standby succeeds nobody.
             (Some(pending), Some(ready)) => pending <= ready && replaced.priority < ready,
         }
     }
+}
+
+/// Whether DNS gives addresses, but the pool has only servers that are known to be unusable.
+/// An empty response has its own rules.
+pub fn is_stranded(inner: &Inner) -> bool {
+    let Outlook { ready, pending, .. } = Outlook::of(inner);
+    ready.or(pending).is_none() && inner.listed().iter().any(|it| it.server.host.is_some())
 }
 
 impl Pool {
@@ -58,19 +68,24 @@ impl Pool {
 
     fn release(&self, inner: &mut Inner, goes: impl Fn(&Member) -> bool, now: Duration) {
         let (listed, cut_at) = (inner.listed_count(), now + inner.drain_timeout);
-        for member in inner.members.split_off(listed) {
+        for mut member in inner.members.split_off(listed) {
             if member.standing == Standing::Replaced && goes(&member) {
-                self.retire(&member, cut_at);
-            } else {
-                inner.push(member);
+                if !member.absent {
+                    self.retire(&member, cut_at);
+                    continue;
+                }
+                member.hold(cut_at);
             }
+            inner.push(member);
         }
     }
 
     /// The server leaves the pool for good.
     pub(super) fn retire(&self, member: &Member, cut_at: Duration) {
         let server = &member.server;
-        server.cut_at.set(cut_at);
+        if member.standing != Standing::Held {
+            server.cut_at.set(cut_at);
+        }
         server.keeps_sessions.store(false, Relaxed);
         server.removed.store(true, Relaxed);
         if let Some(circuit) = server.circuit.get() {

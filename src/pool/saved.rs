@@ -16,6 +16,7 @@ use crate::{
 pub struct Saved {
     servers: Vec<SavedServer>,
     replaced: Vec<SavedServer>,
+    held: Vec<SavedServer>,
     sticky: Vec<(IpAddr, u64, Duration)>,
 }
 
@@ -34,6 +35,8 @@ struct SavedServer {
     healthy_since: Option<Duration>,
     failure: Option<Arc<String>>,
     circuit: Option<breaker::Saved>,
+    #[serde(default)]
+    failed_while_absent: bool,
 }
 
 impl Pool {
@@ -52,10 +55,12 @@ impl Pool {
             healthy_since: member.server.ramp_start.get(),
             failure: member.failure.clone(),
             circuit: member.server.circuit.get().map(|circuit| circuit.save()),
+            failed_while_absent: member.failed_while_absent,
         };
         Saved {
             servers: inner.listed().iter().map(save).collect(),
             replaced: inner.replaced().map(save).collect(),
+            held: inner.unlisted(Standing::Held).map(save).collect(),
             sticky: self.sticky.save(now),
         }
     }
@@ -73,11 +78,13 @@ impl Pool {
                 weight: saved.weight.min(1000),
                 priority: saved.priority,
                 weight_from_dns: false,
+                absent: false,
             };
             let mut member = Member::new(&spec, config.check.as_ref(), self.hub.workers, now);
             member.set_weight = saved.set_weight.map(|weight| weight.min(1000));
             member.drained = saved.drained;
             member.failure = saved.failure;
+            member.failed_while_absent = saved.failed_while_absent;
             // A period that outlasts a new server's was set by a slower check than today's.
             let longest = Health::new(config.check.as_ref(), now).detecting_until();
             member.health = saved.health;
@@ -98,6 +105,7 @@ impl Pool {
         for (standing, servers) in [
             (Standing::Listed, saved.servers),
             (Standing::Replaced, saved.replaced),
+            (Standing::Held, saved.held),
         ] {
             inner.members.reserve_exact(servers.len());
             for member in servers.into_iter().map(restore) {

@@ -6,7 +6,9 @@ use super::Member;
 
 /// A server that has become ready ramps up if others of its priority already take traffic.
 pub fn begin_ramps(members: &mut [Member], now: Duration) {
-    let steady = members.iter().filter(|it| it.was_ready && it.is_ready());
+    let steady = members
+        .iter()
+        .filter(|it| it.was_ready && it.is_ready() && it.is_eligible());
     let mut priorities = BTreeSet::new();
     priorities.extend(steady.map(|member| member.priority));
     for member in members {

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Member, Pool, Server, Table};
+use super::{Member, Pool, Server, Standing, Table};
 use crate::{
     breaker, config, health,
     meter::{Spread, lock},
@@ -190,6 +190,9 @@ impl Member {
         }
         if self.weight() == 0 {
             reasons.push("weight 0".into());
+        }
+        if self.standing == Standing::Held {
+            reasons.push("not in the latest DNS response".into());
         }
         (!reasons.is_empty()).then(|| reasons.join("; "))
     }

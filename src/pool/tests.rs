@@ -1,5 +1,6 @@
 //! The rig that drives a pool on a virtual clock.
 
+mod absent;
 mod changes;
 mod circuits;
 mod large;
@@ -52,18 +53,20 @@ fn settings(keys: &[&str]) -> Arc<Settings> {
     Arc::new(Settings { config, tls: None })
 }
 
-/// Words such as `a`, or `b/1` for a server of priority 1.
+/// Words such as `a`, or `b/1` for a server of priority 1. `-c` is absent from DNS.
 fn specs(servers: &str) -> Vec<Spec> {
     let spec = |word: &str| {
         let (name, priority) = word.split_once('/').unwrap_or((word, "0"));
+        let name = name.trim_start_matches('-');
         Spec {
             name: name.into(),
             ip: [127, 0, 0, 1].into(),
             port: Some(balance::key(name.as_bytes()) as u16),
-            host: None,
+            host: Some("web.test".into()),
             weight: 10,
             priority: priority.parse().unwrap(),
             weight_from_dns: false,
+            absent: word.starts_with('-'),
         }
     };
     servers.split_whitespace().map(spec).collect()
@@ -161,8 +164,7 @@ impl Rig {
     }
 
     fn status(&self, name: &str) -> ServerStatus {
-        let mut all = self.pool.status(self.now).servers.into_iter();
-        all.find(|status| &*status.server.name == name).unwrap()
+        self.pool.server_status(name, self.now).unwrap()
     }
 
     fn server(&self, name: &str) -> Arc<Server> {

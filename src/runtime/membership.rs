@@ -1,164 +1,19 @@
-//! Works out each pool's servers from the file, the operators' changes and DNS.
+//! Changes to the pools' servers, by DNS and by operators.
 
-use std::{collections::HashSet, net::SocketAddr, sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use super::{Done, Files, Refused, Roster, Runtime};
+use super::{
+    Done, Refused, Runtime,
+    listing::{Answers, names, specs},
+};
 use crate::{
     clock,
-    config::{self, Config, ServerAddress},
-    discovery::{Discovery, Endpoint},
-    pool::{Edit, EditError, Pool, Server, Settings, Spec, Terms},
+    config::{self, ServerAddress},
+    pool::{Edit, EditError, Pool, Settings, Terms},
 };
 
 /// How long a change waits for new names to resolve, so that their servers come in with it.
 const DNS_PATIENCE: Duration = Duration::from_secs(2);
-
-fn is_name(address: &ServerAddress) -> bool {
-    !matches!(address, ServerAddress::Ip(..))
-}
-
-fn names(config: &Config, roster: &Roster) -> HashSet<ServerAddress> {
-    let mut names = HashSet::new();
-    for (pool, settings) in &config.pools {
-        roster.visit(pool, &settings.servers, |server| {
-            names.extend(is_name(&server.address).then(|| server.address.clone()));
-        });
-    }
-    names
-}
-
-pub(super) fn specs(
-    pool: &str,
-    config: &config::Pool,
-    roster: &Roster,
-    discovery: &Discovery,
-) -> Vec<Spec> {
-    let mut specs = Vec::with_capacity(config.servers.len());
-    let mut resolved = HashSet::new();
-    roster.visit(pool, &config.servers, |server| {
-        let (weight, priority) = (server.weight, server.priority);
-        let dns_name = match &server.address {
-            &ServerAddress::Ip(ip, port) => {
-                return specs.push(Spec {
-                    name: server.name.as_str().into(),
-                    ip,
-                    port,
-                    host: None,
-                    weight,
-                    priority,
-                    weight_from_dns: false,
-                });
-            }
-            ServerAddress::Name(name, _) | ServerAddress::Srv(name) => name,
-        };
-        let stem = if server.name == server.address.to_string() {
-            dns_name
-        } else {
-            &server.name
-        };
-        for end in discovery
-            .answer(&server.address)
-            .iter()
-            .flat_map(|answer| answer.iter())
-        {
-            let name: Arc<str> = match end.port {
-                Some(port) => format!("{stem}@{}", SocketAddr::new(end.ip, port)).into(),
-                None => format!("{stem}@{}", end.ip).into(),
-            };
-            if !roster.is_removed(pool, &name) && resolved.insert(name.clone()) {
-                let (weight, priority) = (
-                    end.weight.unwrap_or(weight),
-                    end.priority.unwrap_or(priority),
-                );
-                specs.push(Spec {
-                    name,
-                    ip: end.ip,
-                    port: end.port,
-                    host: Some(end.host.clone()),
-                    weight_from_dns: end.weight.is_some(),
-                    weight,
-                    priority,
-                });
-            }
-        }
-    });
-    if !resolved.is_empty() {
-        // A listed server that bears the name of a resolved one stands in for it.
-        let listed: HashSet<_> = specs
-            .iter()
-            .filter(|spec| spec.host.is_none())
-            .map(|spec| spec.name.clone())
-            .collect();
-        specs.retain(|spec| spec.host.is_none() || !listed.contains(&spec.name));
-    }
-    specs
-}
-
-/// A pool's DNS names, each with its answer at one time, if it had responded.
-pub(super) struct Answers(Vec<(ServerAddress, Option<Arc<[Endpoint]>>)>);
-
-impl Answers {
-    fn of(pool: &str, config: &config::Pool, roster: &Roster, discovery: &Discovery) -> Self {
-        let mut answers = Vec::new();
-        roster.visit(
-            pool,
-            &config.servers,
-            |config::Server { address, .. }| {
-                if is_name(address) {
-                    answers.push((address.clone(), Self::answer(address, discovery)));
-                }
-            },
-        );
-        Self(answers)
-    }
-
-    fn answer(name: &ServerAddress, discovery: &Discovery) -> Option<Arc<[Endpoint]>> {
-        discovery
-            .answer(name)
-            .filter(|_| discovery.has_responded(name))
-    }
-
-    fn are_current(&self, discovery: &Discovery) -> bool {
-        let place = |answer: &Option<Arc<[Endpoint]>>| answer.as_ref().map(|all| all.as_ptr());
-        let is_current =
-            |(name, answer): &(_, _)| place(answer) == place(&Self::answer(name, discovery));
-        self.0.iter().all(is_current)
-    }
-
-    /// The names that do not resolve, each with the reason.
-    pub fn problems(&self, discovery: &Discovery) -> Vec<(String, String)> {
-        let problem = |(name, _): &(ServerAddress, _)| {
-            discovery.problem(name).map(|why| (name.to_string(), why))
-        };
-        self.0.iter().filter_map(problem).collect()
-    }
-}
-
-/// A pool's servers as they would be at start.
-pub struct Surveyed {
-    pub name: String,
-    pub settings: Arc<Settings>,
-    pub servers: Vec<Arc<Server>>,
-    /// Names that gave no address, each with the reason.
-    pub unresolved: Vec<(String, String)>,
-}
-
-/// Resolves a configuration's servers once, without running it.
-pub async fn survey(config: &Config, files: Files) -> Vec<Surveyed> {
-    let (roster, mut discovery) = (Roster::default(), Discovery::new(Default::default()));
-    discovery.watch(&config.dns, names(config, &roster));
-    discovery.settled().await;
-    let survey = |(name, settings): (String, Arc<Settings>)| Surveyed {
-        servers: specs(&name, &settings.config, &roster, &discovery)
-            .iter()
-            .map(|spec| Arc::new(Server::new(spec, 0)))
-            .collect(),
-        unresolved: Answers::of(&name, &settings.config, &roster, &discovery).problems(&discovery),
-        name,
-        settings,
-    };
-    files.settings.into_iter().map(survey).collect()
-}
 
 impl Runtime {
     fn names(&self) -> HashSet<ServerAddress> {
@@ -175,10 +30,10 @@ impl Runtime {
         let answers = Answers::of(&pool.name, &settings.config, &self.roster, &self.discovery);
         let terms = Terms {
             hold: change == Change::Replacement,
-            awaited: answers.0.iter().any(|(_, answer)| answer.is_none()),
+            awaited: answers.are_awaited(),
             drain_timeout: self.config.drain_timeout,
         };
-        if answers.0.is_empty() {
+        if answers.is_empty() {
             self.answers.remove(&pool.name);
         } else {
             self.answers.insert(pool.name.clone(), answers);

@@ -11,7 +11,7 @@ use crate::{
     discovery::Discovery,
     net::listen::Transport,
     pool::{Ask, Hub, Local, Pool, Settings, Shelf, Terms},
-    runtime::membership::specs,
+    runtime::listing::specs,
 };
 
 const V1: &str = include_str!("v1.json");

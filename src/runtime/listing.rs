@@ -1,0 +1,118 @@
+//! Works out a pool's servers from the file, the operators' changes and DNS.
+
+use std::{collections::HashSet, net::SocketAddr, sync::Arc};
+
+use super::roster::Roster;
+use crate::{
+    config::{self, Config, ServerAddress},
+    discovery::{Discovery, Endpoint},
+    pool::Spec,
+};
+
+fn is_name(address: &ServerAddress) -> bool {
+    !matches!(address, ServerAddress::Ip(..))
+}
+
+pub fn names(config: &Config, roster: &Roster) -> HashSet<ServerAddress> {
+    let mut names = HashSet::new();
+    for (pool, settings) in &config.pools {
+        roster.visit(pool, &settings.servers, |server| {
+            names.extend(is_name(&server.address).then(|| server.address.clone()));
+        });
+    }
+    names
+}
+
+/// In file order, with the absent addresses last.
+pub fn specs(
+    pool: &str,
+    config: &config::Pool,
+    roster: &Roster,
+    discovery: &Discovery,
+) -> Vec<Spec> {
+    let (mut specs, mut absent) = (Vec::with_capacity(config.servers.len()), Vec::new());
+    roster.visit(pool, &config.servers, |server| match &server.address {
+        &ServerAddress::Ip(ip, port) => specs.push(Spec {
+            name: server.name.as_str().into(),
+            ip,
+            port,
+            host: None,
+            weight: server.weight,
+            priority: server.priority,
+            weight_from_dns: false,
+            absent: false,
+        }),
+        address @ (ServerAddress::Name(name, _) | ServerAddress::Srv(name)) => {
+            let is_unnamed = server.name == address.to_string();
+            let stem = if is_unnamed { name } else { &server.name };
+            let answer = discovery.answer(address).unwrap_or_default();
+            specs.extend(answer.iter().map(|end| resolved(stem, server, end, false)));
+            let left = discovery.absent(address);
+            absent.extend(left.iter().map(|end| resolved(stem, server, end, true)));
+        }
+    });
+    specs.append(&mut absent);
+    if specs.iter().any(|spec| spec.host.is_some()) {
+        // A listed server that bears the name of a resolved one stands in for it.
+        let listed = specs.iter().filter(|spec| spec.host.is_none());
+        let mut taken: HashSet<_> = listed.map(|spec| spec.name.clone()).collect();
+        specs.retain(|Spec { name, host, .. }| {
+            host.is_none() || (!roster.is_removed(pool, name) && taken.insert(name.clone()))
+        });
+    }
+    specs
+}
+
+fn resolved(stem: &str, server: &config::Server, end: &Endpoint, absent: bool) -> Spec {
+    let name: Arc<str> = match end.port {
+        Some(port) => format!("{stem}@{}", SocketAddr::new(end.ip, port)).into(),
+        None => format!("{stem}@{}", end.ip).into(),
+    };
+    Spec {
+        name,
+        ip: end.ip,
+        port: end.port,
+        host: Some(end.host.clone()),
+        weight: end.weight.unwrap_or(server.weight),
+        priority: end.priority.unwrap_or(server.priority),
+        weight_from_dns: end.weight.is_some(),
+        absent,
+    }
+}
+
+/// A pool's DNS names, each with its [version](Discovery::version) at one time.
+pub struct Answers(Vec<(ServerAddress, Option<u64>)>);
+
+impl Answers {
+    pub fn of(pool: &str, config: &config::Pool, roster: &Roster, discovery: &Discovery) -> Self {
+        let mut answers = Vec::new();
+        roster.visit(pool, &config.servers, |server| {
+            if is_name(&server.address) {
+                answers.push((server.address.clone(), discovery.version(&server.address)));
+            }
+        });
+        Self(answers)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn are_awaited(&self) -> bool {
+        self.0.iter().any(|(_, version)| version.is_none())
+    }
+
+    pub fn are_current(&self, discovery: &Discovery) -> bool {
+        self.0
+            .iter()
+            .all(|(name, version)| *version == discovery.version(name))
+    }
+
+    /// The names that do not resolve, each with the reason.
+    pub fn problems(&self, discovery: &Discovery) -> Vec<(String, String)> {
+        let problem = |(name, _): &(ServerAddress, _)| {
+            discovery.problem(name).map(|why| (name.to_string(), why))
+        };
+        self.0.iter().filter_map(problem).collect()
+    }
+}
