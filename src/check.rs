@@ -18,6 +18,7 @@ mod socket;
 mod stream;
 mod syn;
 mod syn_socket;
+mod targets;
 mod tcp;
 mod tls;
 mod udp;

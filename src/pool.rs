@@ -16,6 +16,7 @@ mod replaced;
 mod saved;
 mod server;
 mod settings;
+mod sharing;
 mod slow_start;
 mod status;
 mod table;
@@ -41,6 +42,7 @@ pub use {
     saved::Saved,
     server::Server,
     settings::Settings,
+    sharing::{KnownHealth, Target},
     status::*,
     table::Table,
 };

@@ -1,11 +1,11 @@
-//! Starts each probe when it is due and hands its verdict to the pool.
+//! Starts each probe when it is due and hands its verdict to the pools.
 //!
 //! An idle server is one entry and one place in a heap. Only a probe in flight has a task.
 
 use std::{
     cell::{Cell, RefCell},
     cmp::Reverse,
-    collections::{BinaryHeap, HashMap, VecDeque},
+    collections::{BinaryHeap, VecDeque},
     rc::Rc,
     sync::Arc,
     time::Duration,
@@ -23,39 +23,19 @@ use super::{
     probe::{Probe, Prober},
     run::run_probe,
     schedule,
+    targets::{Entry, Group, Listing, Targets},
     verdict::Verdict,
 };
 use crate::{
     clock,
     config::{Check, CheckKind},
-    pool::{Pool, Server, Settings},
+    pool::Pool,
 };
 
 /// Probes in flight on shared sockets, where each costs only memory.
 const MAX_SHARED: usize = 65_536;
 /// A trouble is logged again only after it has been absent this long.
 const QUIET: Duration = Duration::from_secs(60);
-
-/// A pool as it was at the last sync.
-struct Group {
-    pool: Arc<Pool>,
-    settings: Arc<Settings>,
-    check: Check,
-}
-
-/// A server under one check. It is always in just one place: the heap, a lane or its probe's task.
-struct Entry {
-    server: Arc<Server>,
-    /// `None` once the server is gone or its check has changed.
-    group: RefCell<Option<Rc<Group>>>,
-    due: Cell<Duration>,
-}
-
-impl Entry {
-    fn group(&self) -> Option<Rc<Group>> {
-        self.group.borrow().clone()
-    }
-}
 
 /// A place in the heap, earliest first.
 struct Turn(Reverse<Duration>, Rc<Entry>);
@@ -101,7 +81,7 @@ impl Trouble {
 #[derive(Default)]
 struct Scheduler {
     prober: Prober,
-    entries: RefCell<HashMap<u64, Rc<Entry>>>,
+    targets: RefCell<Targets>,
     heap: RefCell<BinaryHeap<Turn>>,
     own_socket: Lane,
     shared_socket: Lane,
@@ -147,69 +127,37 @@ pub async fn run(mut updates: watch::Receiver<Vec<Arc<Pool>>>) {
 
 impl Scheduler {
     fn sync(&self, pools: Vec<Arc<Pool>>) {
-        let mut old = self.entries.take();
-        let mut entries = HashMap::with_capacity(old.len());
-        let mut groups = Vec::new();
-        for pool in &pools {
-            let settings = pool.settings();
-            let Some(check) = settings.config.check.clone() else {
-                continue;
-            };
-            let group = Rc::new(Group {
-                pool: pool.clone(),
+        let group = |pool: &Arc<Pool>| {
+            let (pool, settings) = (pool.clone(), pool.settings());
+            let check = settings.config.check.clone()?;
+            Some(Rc::new(Group {
+                pool,
                 settings,
                 check,
-            });
-            let mut new = Vec::new();
-            for server in pool.probed_servers() {
-                let known = old.get(&server.id).and_then(|entry| entry.group());
-                if known.is_some_and(|known| known.check == group.check)
-                    && let Some(entry) = old.remove(&server.id)
-                {
-                    entry.group.replace(Some(group.clone()));
-                    entries.insert(server.id, entry);
-                } else {
-                    new.push(server);
-                }
+            }))
+        };
+        let groups = Vec::from_iter(pools.iter().filter_map(group));
+        let spread = |group: &Group, new| self.spread(&group.check, new);
+        if self.targets.borrow_mut().sync(&groups, spread) {
+            self.heap.borrow_mut().retain(|turn| turn.1.is_live());
+            for lane in [&self.own_socket, &self.shared_socket] {
+                lane.waiting.borrow_mut().retain(|entry| entry.is_live());
             }
-            self.spread(&group, new, &mut entries);
-            groups.push(group);
         }
-        self.entries.replace(entries);
-        self.forget(old);
         let checks: Vec<_> = groups.iter().map(|group| &group.check).collect();
         self.prober.release_unused(&checks);
         let at_once = pools.into_iter().map(|pool| (Duration::ZERO, pool));
         self.settling.replace(at_once.collect());
     }
 
-    fn spread(&self, group: &Rc<Group>, new: Vec<Arc<Server>>, into: &mut HashMap<u64, Rc<Entry>>) {
-        let window = schedule::first_window(&group.check);
+    fn spread(&self, check: &Check, new: Vec<Rc<Entry>>) {
+        let window = schedule::first_window(check);
         let (now, count, phase) = (clock::now(), new.len() as u32, fastrand::u16(..));
-        into.reserve(new.len());
-        for (index, server) in (0..).zip(new) {
-            let due = now.saturating_add(schedule::first_delay(window, index, count, phase));
-            let entry = Rc::new(Entry {
-                server,
-                group: RefCell::new(Some(group.clone())),
-                due: Cell::new(due),
-            });
-            into.insert(entry.server.id, entry.clone());
-            self.enqueue(entry, &group.check);
+        for (index, entry) in (0..).zip(new) {
+            let delay = schedule::first_delay(window, index, count, phase);
+            entry.due.set(now.saturating_add(delay));
+            self.enqueue(entry, check);
         }
-    }
-
-    fn forget(&self, gone: HashMap<u64, Rc<Entry>>) {
-        if gone.is_empty() {
-            return;
-        }
-        for entry in gone.into_values() {
-            entry.group.take();
-        }
-        let live = |entry: &Rc<Entry>| entry.group.borrow().is_some();
-        self.heap.borrow_mut().retain(|turn| live(&turn.1));
-        self.own_socket.waiting.borrow_mut().retain(live);
-        self.shared_socket.waiting.borrow_mut().retain(live);
     }
 
     fn enqueue(&self, entry: Rc<Entry>, check: &Check) {
@@ -293,13 +241,18 @@ struct Flight {
 impl Flight {
     async fn run(self) {
         // A sync came first, and this probe would reopen a shared socket that it has just closed.
-        if self.entry.group().is_none() {
+        let Some(first) = self.entry.listing() else {
             return;
+        };
+        for other in self.scheduler.targets.borrow().others(&first) {
+            if other.server.take_refused() {
+                first.server.note_refused();
+            }
         }
         let Group {
             settings, check, ..
         } = &*self.group;
-        let (prober, server) = (&self.scheduler.prober, &self.entry.server);
+        let (prober, server) = (&self.scheduler.prober, &first.server);
         let started = clock::now();
         let report = |verdict| self.report(verdict, started);
         let deadline = schedule::deadline(check, self.entry.due.get(), started);
@@ -308,17 +261,10 @@ impl Flight {
     }
 
     fn report(&self, verdict: Verdict, started: Duration) {
-        let Some(group) = self.entry.group() else {
+        let Some(first) = self.entry.listing() else {
             return;
         };
-        // A reload reaches the pool a moment before it reaches this thread.
-        let newest = group.pool.settings();
-        if !Arc::ptr_eq(&newest, &group.settings)
-            && newest.config.check.as_ref() != Some(&group.check)
-        {
-            return;
-        }
-        let (server, now) = (&self.entry.server, clock::now());
+        let now = clock::now();
         let (passed, reason) = match verdict {
             Verdict::Pass(reason) => (true, reason),
             Verdict::Fail(reason) => (false, reason),
@@ -330,7 +276,16 @@ impl Flight {
             }
         };
         let took = now.saturating_sub(started);
-        group.pool.report(server, passed, reason, took, now);
+        let tell = |listing: &Listing, reason| {
+            if listing.is_current() {
+                let Listing { group, server } = listing;
+                group.pool.report(server, passed, reason, took, now);
+            }
+        };
+        for other in self.scheduler.targets.borrow().others(&first) {
+            tell(other, reason.clone());
+        }
+        tell(&first, reason);
     }
 }
 
@@ -342,10 +297,8 @@ impl Drop for Flight {
         if !lane.waiting.borrow().is_empty() {
             self.scheduler.alarm.notify_one();
         }
-        if entry.server.is_removed() {
-            entry.group.take();
-        }
-        if entry.group.borrow().is_some() {
+        self.scheduler.targets.borrow().end_if_removed(entry);
+        if entry.is_live() {
             let due = schedule::next(check, entry.due.get(), clock::now());
             entry.due.set(due);
             self.scheduler.enqueue(entry.clone(), check);

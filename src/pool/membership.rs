@@ -9,8 +9,8 @@ use std::{
 
 use tracing::info;
 
-use super::{Member, Pool, Settings, Spec, Standing, replaced};
-use crate::{breaker::Mode, meter::lock};
+use super::{KnownHealth, Member, Pool, Settings, Spec, Standing, replaced};
+use crate::{breaker::Mode, health::State, meter::lock};
 
 /// What becomes of the servers that leave a pool.
 #[derive(Clone, Copy)]
@@ -23,8 +23,16 @@ pub struct Terms {
 }
 
 impl Pool {
-    /// Makes `specs` the pool's servers. One with a known name and address keeps its state.
-    pub fn update(&self, settings: Arc<Settings>, specs: &[Spec], terms: Terms, now: Duration) {
+    /// Makes `specs` the pool's servers. One with a known name and address keeps its state, and
+    /// one that is new to this check starts with the health that is `known`.
+    pub fn update(
+        &self,
+        settings: Arc<Settings>,
+        specs: &[Spec],
+        terms: Terms,
+        known: &KnownHealth,
+        now: Duration,
+    ) {
         let inner = &mut *lock(&self.inner);
         let before = mem::replace(&mut inner.settings, settings.clone());
         let check = settings.config.check.as_ref();
@@ -39,6 +47,7 @@ impl Pool {
         let places: HashMap<_, _> = old.iter().flatten().map(key).zip(0..old.len()).collect();
 
         inner.members.reserve_exact(specs.len());
+        let same_probes = before.probes_like(&settings);
         let mut newcomers = Vec::new();
         let (absent, cut_at) = (|spec: &&Spec| spec.absent, now + terms.drain_timeout);
         for spec in specs
@@ -50,11 +59,17 @@ impl Pool {
             let mut member = match place.and_then(|&place| old[place].take()) {
                 Some(mut member) => {
                     self.follow_settings(&mut member, &before, &settings, now);
+                    if !same_probes {
+                        self.join_probes(&mut member, &settings, known);
+                    }
                     self.relist(&mut member, spec, &settings, cut_at, now);
                     member
                 }
                 None => {
-                    let member = Member::new(spec, check, self.hub.workers, now);
+                    let mut member = Member::new(spec, check, self.hub.workers, now);
+                    if let Some(shared) = known.get(&member, &settings) {
+                        (member.health, member.failure) = shared;
+                    }
                     newcomers.push((inner.members.len(), spec));
                     if announce && !spec.absent {
                         self.announce(&member, "added", member.health.state().name());
@@ -142,7 +157,10 @@ impl Pool {
     fn inherit(&self, member: &mut Member, spec: &Spec, from: &Member, settings: &Settings) {
         (member.given_weight, member.set_weight) = (from.given_weight, from.set_weight);
         member.give_weight(spec);
-        member.drained = from.drained;
+        (member.drained, member.was_ready) = (from.drained, from.was_ready);
+        if let Some(start) = from.server.ramp_start.get() {
+            member.server.ramp_start.set(start);
+        }
         if let Some(circuit) = from.server.circuit.get()
             && settings.config.breaker.is_some()
         {
@@ -168,6 +186,23 @@ impl Pool {
             && let Some(circuit) = member.server.circuit.get()
         {
             circuit.set_mode(&self.share, Mode::Reset);
+        }
+    }
+
+    /// The server's check has changed, perhaps to one under which its health is known.
+    fn join_probes(&self, member: &mut Member, settings: &Arc<Settings>, known: &KnownHealth) {
+        let Some((health, failure)) = known.get(member, settings) else {
+            return;
+        };
+        let state = health.state();
+        if state == member.health.state() {
+            member.health = health;
+        } else if state != State::Detecting {
+            (member.health, member.failure) = (health, failure);
+            member.changes += 1;
+            let reason = "it shares another pool's probes";
+            self.hub
+                .health(&self.name, &member.server.name, state, reason);
         }
     }
 

@@ -10,6 +10,16 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Whether both pools have the same effective check, so that one probe can serve both.
+    pub fn probes_like(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.config, &other.config);
+        Arc::ptr_eq(ours, theirs)
+            || (ours.check == theirs.check
+                && ours.tls == theirs.tls
+                && ours.proxy_protocol == theirs.proxy_protocol
+                && ours.http_version == theirs.http_version)
+    }
+
     /// Whether both checks send the same request to the same port, whatever their timing.
     pub(super) fn asks_the_same_as(&self, other: &Self) -> bool {
         let [ours, theirs] = [self, other].map(|it| it.config.check.as_ref());

@@ -7,6 +7,7 @@ mod large;
 mod leases;
 mod model;
 mod replaced;
+mod sharing;
 mod slow_start;
 mod status;
 mod traffic;
@@ -111,7 +112,8 @@ impl Rig {
         let next = Self::empty(settings.clone(), self.now);
         let saved = serde_json::from_str(&handed).unwrap();
         next.pool.restore(saved, next.now);
-        next.pool.update(settings, specs, terms(), next.now);
+        next.pool
+            .update(settings, specs, terms(), &KnownHealth::default(), next.now);
         next
     }
 
@@ -121,12 +123,14 @@ impl Rig {
 
     fn update(&self, specs: &[Spec], terms: Terms) {
         let settings = self.pool.settings();
-        self.pool.update(settings, specs, terms, self.now);
+        self.pool
+            .update(settings, specs, terms, &KnownHealth::default(), self.now);
     }
 
     fn reload(&self, keys: &[&str], servers: &str) {
         let (settings, specs) = (settings(keys), specs(servers));
-        self.pool.update(settings, &specs, terms(), self.now);
+        self.pool
+            .update(settings, &specs, terms(), &KnownHealth::default(), self.now);
     }
 
     fn wait(&mut self, seconds: u64) {

@@ -159,6 +159,7 @@ impl Runtime {
         files: &Files,
         mut saved: BTreeMap<String, pool::Saved>,
     ) -> Vec<(Arc<Pool>, bool)> {
+        let known = self.known_health();
         let mut old = mem::take(&mut self.pools);
         let mut layout = Vec::new();
         self.answers.clear();
@@ -177,7 +178,7 @@ impl Runtime {
             // The certificates behind a TLS connection may have changed.
             let reusable = pool.settings().tls.is_none() && settings.tls.is_none();
             layout.push((pool.clone(), reusable));
-            self.fill(&pool, settings.clone(), Change::Replacement);
+            self.fill(&pool, settings.clone(), Change::Replacement, &known);
             if is_new {
                 explain_wait(&pool);
             }

@@ -9,7 +9,7 @@ use super::{
 use crate::{
     clock,
     config::{self, ServerAddress},
-    pool::{Edit, EditError, Pool, Settings, Terms},
+    pool::{Edit, EditError, KnownHealth, Pool, Settings, Terms},
 };
 
 /// How long a change waits for new names to resolve, so that their servers come in with it.
@@ -25,7 +25,13 @@ impl Runtime {
         let _ = tokio::time::timeout(DNS_PATIENCE, self.discovery.settled()).await;
     }
 
-    pub(super) fn fill(&mut self, pool: &Pool, settings: Arc<Settings>, change: Change) {
+    pub(super) fn fill(
+        &mut self,
+        pool: &Pool,
+        settings: Arc<Settings>,
+        change: Change,
+        known: &KnownHealth,
+    ) {
         let specs = specs(&pool.name, &settings.config, &self.roster, &self.discovery);
         let answers = Answers::of(&pool.name, &settings.config, &self.roster, &self.discovery);
         let terms = Terms {
@@ -38,7 +44,7 @@ impl Runtime {
         } else {
             self.answers.insert(pool.name.clone(), answers);
         }
-        pool.update(settings, &specs, terms, clock::now());
+        pool.update(settings, &specs, terms, known, clock::now());
     }
 
     /// Refills the pools whose names have new answers, and no others.
@@ -46,8 +52,9 @@ impl Runtime {
         let outdated = self.answers.iter();
         let outdated = outdated.filter(|(_, answers)| !answers.are_current(&self.discovery));
         let pools: Vec<_> = outdated.flat_map(|(name, _)| self.pool(name)).collect();
+        let known = self.known_health();
         for pool in &pools {
-            self.fill(pool, pool.settings(), Change::Replacement);
+            self.fill(pool, pool.settings(), Change::Replacement, &known);
         }
         if !pools.is_empty() {
             self.publish();
@@ -86,7 +93,7 @@ impl Runtime {
         let known = self.has_server(&pool, &server.name);
         self.set_server(&pool, &server.name, Some(&server))?;
         self.watch_names().await;
-        self.fill(&pool, settings, Change::Order);
+        self.fill(&pool, settings, Change::Order, &self.known_health());
         pool.forget_set_weight(&server.name, clock::now());
         self.publish();
         Ok(if known { Done::Changed } else { Done::Created })
@@ -100,10 +107,14 @@ impl Runtime {
         }
         self.set_server(&pool, server, None)?;
         self.discovery.watch(&self.config.dns, self.names());
-        self.fill(&pool, pool.settings(), Change::Order);
+        self.fill(&pool, pool.settings(), Change::Order, &self.known_health());
         pool.remove_replaced(server, clock::now());
         self.publish();
         Ok(Done::Changed)
+    }
+
+    pub(super) fn known_health(&self) -> KnownHealth {
+        KnownHealth::of(self.pools.values().map(|(pool, _)| pool))
     }
 
     fn pool(&self, name: &str) -> Result<Arc<Pool>, Refused> {

@@ -36,7 +36,7 @@ fn restored() -> (BTreeMap<String, Arc<Pool>>, Discovery, Roster) {
         let settings = Arc::new(Settings { config, tls: None });
         let pool = Pool::new(&name, settings.clone(), Arc::new(Hub::new(1)));
         pool.restore(state.pools.remove(&name).unwrap(), THEN);
-        pool.update(settings, &specs, terms, THEN);
+        pool.update(settings, &specs, terms, &Default::default(), THEN);
         pools.insert(name, Arc::new(pool));
     }
     (pools, discovery, roster)

@@ -1,0 +1,66 @@
+//! One health for one server, whichever pools list it.
+
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    hash::{Hash, Hasher},
+    sync::Arc,
+};
+
+use super::{Member, Pool, Server, Settings};
+use crate::{health::Health, meter::lock};
+
+/// A server under a check. Two that are equal share their probes and their health.
+pub struct Target {
+    pub server: Arc<Server>,
+    pub settings: Arc<Settings>,
+}
+
+impl Hash for Target {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.server.ip, self.server.port).hash(state);
+    }
+}
+
+impl PartialEq for Target {
+    fn eq(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.server, &other.server);
+        (ours.ip, ours.port, &ours.host) == (theirs.ip, theirs.port, &theirs.host)
+            && self.settings.probes_like(&other.settings)
+    }
+}
+
+impl Eq for Target {}
+
+/// Servers' health before a change, with why their latest failed probes failed.
+#[derive(Default)]
+pub struct KnownHealth(HashMap<Target, (Health, Option<Arc<String>>)>);
+
+impl KnownHealth {
+    pub fn of<'a>(pools: impl IntoIterator<Item = &'a Arc<Pool>>) -> Self {
+        let mut known = Self::default();
+        for pool in pools {
+            let inner = lock(&pool.inner);
+            if inner.settings.config.check.is_none() {
+                continue;
+            }
+            known.0.reserve(inner.members.len());
+            for member in inner.members.iter().filter(|member| member.probed) {
+                let (server, settings) = (member.server.clone(), inner.settings.clone());
+                let entry = known.0.entry(Target { server, settings });
+                if matches!(entry, Entry::Vacant(_)) || !member.is_detecting() {
+                    entry.insert_entry((member.health.clone(), member.failure.clone()));
+                }
+            }
+        }
+        known
+    }
+
+    pub(super) fn get(
+        &self,
+        member: &Member,
+        settings: &Arc<Settings>,
+    ) -> Option<(Health, Option<Arc<String>>)> {
+        let (server, settings) = (member.server.clone(), settings.clone());
+        self.0.get(&Target { server, settings }).cloned()
+    }
+}
