@@ -9,6 +9,7 @@ pub mod logging;
 mod membership;
 #[cfg(test)]
 mod panics;
+mod pools;
 mod roster;
 mod sessions;
 mod signals;
@@ -47,12 +48,12 @@ use crate::{
     discovery::Discovery,
     kernel::Kernel,
     net::budget,
-    pool::{Hub, Pool},
+    pool::Hub,
     proxy::{Frontend, Leaving},
     sink::Sink,
 };
 use {
-    files::Stamps, listing::Answers, roster::Roster, signals::Signals, sockets::Sockets,
+    files::Stamps, pools::Pools, roster::Roster, signals::Signals, sockets::Sockets,
     workers::Workers,
 };
 
@@ -71,17 +72,15 @@ pub struct Runtime {
     stamps: Stamps,
     /// Those already logged, which a reload does not repeat.
     warnings: Vec<String>,
-    /// Each with the task that keeps its table current.
-    pools: BTreeMap<String, (Arc<Pool>, AbortHandle)>,
+    pools: Pools,
+    /// By pool: the task that keeps its table current.
+    keepers: BTreeMap<String, AbortHandle>,
     frontends: BTreeMap<String, Arc<Frontend>>,
-    roster: Roster,
     sockets: Sockets,
     access_log: Option<Arc<Sink>>,
     workers: Workers,
     checker: Checker,
     discovery: Discovery,
-    /// For each pool that has DNS names, the answers that its servers came from.
-    answers: BTreeMap<Arc<str>, Answers>,
     kernel: Kernel,
     hub: Arc<Hub>,
     vitals: Arc<Vitals>,
@@ -209,7 +208,7 @@ impl Runtime {
         if let Some((part, _)) = parts.iter().find(|(_, alive)| !alive) {
             return Err(format!("the {part} died"));
         }
-        if self.pools.values().any(|(_, task)| task.is_finished()) {
+        if self.keepers.values().any(AbortHandle::is_finished) {
             return Err("the keeper of a pool died".into());
         }
         self.note_kernel_fault();
@@ -228,7 +227,7 @@ impl Runtime {
     /// Once ready, it stays so until it stops.
     async fn note_readiness(&self) {
         if !self.vitals.ready.load(Relaxed)
-            && !self.pools.values().any(|(pool, _)| pool.is_unproven())
+            && !self.pools.by_name().values().any(|pool| pool.is_unproven())
         {
             self.kernel.settle().await;
             self.vitals.ready.store(true, Relaxed);

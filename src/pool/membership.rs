@@ -19,6 +19,8 @@ pub struct Terms {
     pub hold: bool,
     /// More servers are coming, once a name has been looked up.
     pub awaited: bool,
+    /// DNS gives it addresses. An empty response has its own rules.
+    pub resolved: bool,
     pub drain_timeout: Duration,
 }
 
@@ -109,7 +111,7 @@ impl Pool {
                 self.retire(&member, cut_at);
             }
         }
-        inner.stranded = replaced::is_stranded(inner);
+        inner.stranded = terms.resolved && replaced::is_stranded(inner);
         self.publish(inner, now);
     }
 

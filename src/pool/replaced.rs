@@ -41,11 +41,10 @@ impl Outlook {
     }
 }
 
-/// Whether DNS gives addresses, but the pool has only servers that are known to be unusable.
-/// An empty response has its own rules.
+/// Whether all listed servers are known to be unusable.
 pub fn is_stranded(inner: &Inner) -> bool {
     let Outlook { ready, pending, .. } = Outlook::of(inner);
-    ready.or(pending).is_none() && inner.listed().iter().any(|it| it.server.host.is_some())
+    ready.or(pending).is_none()
 }
 
 impl Pool {

@@ -77,6 +77,7 @@ fn terms() -> Terms {
     Terms {
         hold: true,
         awaited: false,
+        resolved: true,
         drain_timeout: DRAIN,
     }
 }

@@ -1,12 +1,12 @@
 //! Applies a configuration: first all that can fail, then all that cannot.
 
-use std::{collections::BTreeMap, mem, sync::Arc};
+use std::{mem, sync::Arc};
 
 use tracing::{error, info, warn};
 
 use super::{
     Files, ListenerView, Runtime, Snapshot, Sockets, Source, StartError, files, logging,
-    membership::Change, sessions::Inherited, source::aside,
+    sessions::Inherited, source::aside,
 };
 use crate::{
     check, clock,
@@ -14,7 +14,7 @@ use crate::{
     kernel::{self, Forward},
     meter::ListenerMeter,
     net::budget,
-    pool::{self, Pool},
+    pool::Pool,
     proxy::{Frontend, Layout},
     route::Router,
     sink::{Output, Sink, Trouble},
@@ -81,7 +81,7 @@ impl Runtime {
         let prepared = Prepared::new(config, &self.source, &self.sockets);
         let prepared = self.signals.unless_stopped(prepared).await?;
         let prepared = prepared.map_err(StartError::into_messages)?;
-        if let Err(cause) = self.commit(prepared, BTreeMap::new(), Vec::new()).await {
+        if let Err(cause) = self.commit(prepared, Vec::new()).await {
             error!(cause, "the kernel's rules are not up to date");
         }
         Ok(())
@@ -91,7 +91,6 @@ impl Runtime {
     pub(super) async fn commit(
         &mut self,
         prepared: Prepared,
-        saved: BTreeMap<String, pool::Saved>,
         sessions: Vec<Inherited>,
     ) -> Result<(), String> {
         let Prepared {
@@ -115,11 +114,11 @@ impl Runtime {
         self.config = config.clone();
         self.token = files.token.take();
         self.stamps = mem::take(&mut files.stamps);
-        self.roster.reconcile(&config);
-        self.watch_names().await;
+        self.pools.prepare(&config);
+        self.resolve_names().await;
 
         self.direct_access_log(access_log);
-        let pools = self.apply_pools(&files, saved);
+        let pools = self.apply_pools(&files);
         self.apply_listeners(&mut files);
         self.sockets.unlink(&sockets);
         self.sockets = sockets;
@@ -154,40 +153,26 @@ impl Runtime {
         }
     }
 
-    fn apply_pools(
-        &mut self,
-        files: &Files,
-        mut saved: BTreeMap<String, pool::Saved>,
-    ) -> Vec<(Arc<Pool>, bool)> {
-        let known = self.known_health();
-        let mut old = mem::take(&mut self.pools);
+    fn apply_pools(&mut self, files: &Files) -> Vec<(Arc<Pool>, bool)> {
+        let had_tls = |name: &String| {
+            let old = self.pools.by_name().get(name);
+            old.is_some_and(|pool| pool.settings().tls.is_some())
+        };
+        let had_tls = Vec::from_iter(files.settings.keys().map(had_tls));
+        self.pools
+            .apply(&files.settings, &self.discovery, clock::now());
+        let mut old = mem::take(&mut self.keepers);
         let mut layout = Vec::new();
-        self.answers.clear();
-        for (name, settings) in &files.settings {
-            let is_new = !old.contains_key(name);
-            let (pool, task) = old.remove(name).unwrap_or_else(|| {
-                let pool = Arc::new(Pool::new(name, settings.clone(), self.hub.clone()));
-                if let Some(saved) = saved.remove(name) {
-                    pool.restore(saved, clock::now());
-                }
-                (
-                    pool.clone(),
-                    tokio::spawn(pool.keep_current()).abort_handle(),
-                )
+        for ((name, pool), had_tls) in self.pools.by_name().iter().zip(had_tls) {
+            let keeper = old.remove(name).unwrap_or_else(|| {
+                explain_wait(pool);
+                tokio::spawn(pool.clone().keep_current()).abort_handle()
             });
+            self.keepers.insert(name.clone(), keeper);
             // The certificates behind a TLS connection may have changed.
-            let reusable = pool.settings().tls.is_none() && settings.tls.is_none();
-            layout.push((pool.clone(), reusable));
-            self.fill(&pool, settings.clone(), Change::Replacement, &known);
-            if is_new {
-                explain_wait(&pool);
-            }
-            self.pools.insert(name.clone(), (pool, task));
+            layout.push((pool.clone(), !had_tls && pool.settings().tls.is_none()));
         }
-        for (pool, task) in old.into_values() {
-            task.abort();
-            pool.close(self.config.drain_timeout, clock::now());
-        }
+        old.values().for_each(|keeper| keeper.abort());
         layout
     }
 
@@ -236,7 +221,7 @@ impl Runtime {
 
     fn forwards(&self) -> Vec<Forward> {
         let forward = |frontend: &Arc<Frontend>| {
-            let (pool, _) = self.pools.get(frontend.config.pool.as_ref()?)?;
+            let pool = self.pools.by_name().get(frontend.config.pool.as_ref()?)?;
             (frontend.config.forwarding == Forwarding::Kernel).then(|| Forward {
                 name: frontend.name.clone(),
                 listener: frontend.config.clone(),
@@ -251,10 +236,15 @@ impl Runtime {
         let listening: usize = self.sockets.open.values().map(Vec::len).sum();
         let checked = self
             .pools
+            .by_name()
             .values()
-            .filter(|(pool, _)| pool.settings().config.check.is_some());
-        let probed: usize = checked.map(|(pool, _)| pool.size()).sum();
-        let look_ups = if self.answers.is_empty() { 0 } else { LOOK_UPS };
+            .filter(|pool| pool.settings().config.check.is_some());
+        let probed: usize = checked.map(|pool| pool.size()).sum();
+        let look_ups = if self.pools.answers().is_empty() {
+            0
+        } else {
+            LOOK_UPS
+        };
         let probes = probed.min(check::max_sockets());
         self.reserve = HOUSEKEEPING + listening + 4 * self.config.workers + probes + look_ups;
         budget::resize(self.reserve);
@@ -264,7 +254,7 @@ impl Runtime {
     pub(super) fn publish(&mut self) {
         self.size_budget();
         self.checker
-            .sync(self.pools.values().map(|(pool, _)| pool.clone()).collect());
+            .sync(self.pools.by_name().values().cloned().collect());
         self.show();
     }
 
@@ -279,17 +269,14 @@ impl Runtime {
                 .unwrap_or_default(),
         };
         let unresolved = self
-            .answers
+            .pools
+            .answers()
             .iter()
             .map(|(pool, answers)| (pool.to_string(), answers.problems(&self.discovery)));
         let (admin_tcp, admin_unix) = self.sockets.admin(&self.config);
         self.snapshot.send_replace(Arc::new(Snapshot {
             config: self.config.clone(),
-            pools: self
-                .pools
-                .iter()
-                .map(|(name, (pool, _))| (name.clone(), pool.clone()))
-                .collect(),
+            pools: self.pools.by_name().clone(),
             listeners: self
                 .frontends
                 .iter()

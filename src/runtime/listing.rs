@@ -102,6 +102,11 @@ impl Answers {
         self.0.iter().any(|(_, version)| version.is_none())
     }
 
+    pub fn have_addresses(&self, discovery: &Discovery) -> bool {
+        let mut answers = self.0.iter().flat_map(|(name, _)| discovery.answer(name));
+        answers.any(|answer| !answer.is_empty())
+    }
+
     pub fn are_current(&self, discovery: &Discovery) -> bool {
         self.0
             .iter()

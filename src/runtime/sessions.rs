@@ -70,7 +70,10 @@ impl Runtime {
                              socket,
                          }| {
             let post = posts.get_mut(&door.as_raw_fd())?;
-            let (pool, _) = self.pools.get(listeners[post.frontend].pool.as_ref()?)?;
+            let pool = self
+                .pools
+                .by_name()
+                .get(listeners[post.frontend].pool.as_ref()?)?;
             let by_name = servers.entry(&pool.name).or_insert_with(|| {
                 // Of two with one name, the listed one wins.
                 pool.servers()

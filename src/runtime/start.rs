@@ -10,7 +10,7 @@ use tokio::sync::{mpsc, watch};
 use tracing::info;
 
 use super::{
-    Handle, Runtime, Signal, Signals, Snapshot, Source, Vitals, Workers, apply::Prepared,
+    Handle, Pools, Runtime, Signal, Signals, Snapshot, Source, Vitals, Workers, apply::Prepared,
     handover::Inheritance, notify,
 };
 use crate::{
@@ -75,15 +75,14 @@ impl Runtime {
             token: None,
             stamps: Default::default(),
             warnings: Vec::new(),
-            pools: BTreeMap::new(),
+            pools: Pools::new(hub.clone(), state.pools, state.roster),
+            keepers: BTreeMap::new(),
             frontends: BTreeMap::new(),
-            roster: state.roster,
             sockets,
             access_log: None,
             workers: Workers::start(config.workers)?,
             checker: Checker::start()?,
             discovery: Discovery::new(state.names),
-            answers: BTreeMap::new(),
             kernel: Kernel::new(&instance, hub.clone(), upgraded),
             signals: Signals::new(signals),
             instance,
@@ -98,7 +97,7 @@ impl Runtime {
         let (version, pid) = (env!("CARGO_PKG_VERSION"), std::process::id());
         info!(%version, pid, workers = runtime.config.workers, "evenkeel starting");
         runtime
-            .commit(prepared, state.pools, sessions)
+            .commit(prepared, sessions)
             .await
             .map_err(|error| StartError::Host(vec![error]))?;
         if let Some(address) = runtime.config.admin.address {

@@ -75,16 +75,12 @@ impl Runtime {
             .spawn();
         let mut child = child.map_err(cannot)?;
 
-        let pools = self
-            .pools
-            .iter()
-            .map(|(name, (pool, _))| (name.clone(), pool.save(clock::now())));
         let state = State::new(
             self.instance.clone(),
             self.vitals.ready.load(Relaxed),
-            pools.collect(),
+            self.pools.save(clock::now()),
             self.discovery.save(),
-            self.roster.clone(),
+            self.pools.roster.clone(),
         );
         let sockets = self.sockets.open.iter();
         let sockets: Vec<_> = sockets

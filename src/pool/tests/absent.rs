@@ -80,7 +80,13 @@ fn it_serves_on_if_the_response_has_only_unusable_servers_but_not_if_it_has_none
     assert_eq!(rig.reached(), "good");
     rig.probe("dead", true);
     assert_eq!(rig.reached(), "dead");
-    rig.list("-dead -drained -good");
+    rig.update(
+        &specs("-dead -drained -good"),
+        Terms {
+            resolved: false,
+            ..terms()
+        },
+    );
     assert_eq!(rig.reached(), "");
 }
 

@@ -10,8 +10,8 @@ use crate::{
     config,
     discovery::Discovery,
     net::listen::Transport,
-    pool::{Ask, Hub, Local, Pool, Settings, Shelf, Terms},
-    runtime::listing::specs,
+    pool::{Ask, Hub, Local, Pool, Settings, Shelf},
+    runtime::pools::Pools,
 };
 
 const V1: &str = include_str!("v1.json");
@@ -21,25 +21,15 @@ const THEN: Duration = Duration::from_secs(3750);
 
 /// What a new process makes of `V1`.
 fn restored() -> (BTreeMap<String, Arc<Pool>>, Discovery, Roster) {
-    let mut state = State::parse(V1.as_bytes()).unwrap();
+    let state = State::parse(V1.as_bytes()).unwrap();
     let config = config::parse(include_str!("v1.toml"), Path::new("/v1.toml")).unwrap();
-    let (discovery, mut roster) = (Discovery::new(state.names), state.roster);
-    roster.reconcile(&config);
-    let terms = Terms {
-        hold: true,
-        awaited: false,
-        drain_timeout: config.drain_timeout,
-    };
-    let mut pools = BTreeMap::new();
-    for (name, config) in config.pools {
-        let specs = specs(&name, &config, &roster, &discovery);
-        let settings = Arc::new(Settings { config, tls: None });
-        let pool = Pool::new(&name, settings.clone(), Arc::new(Hub::new(1)));
-        pool.restore(state.pools.remove(&name).unwrap(), THEN);
-        pool.update(settings, &specs, terms, &Default::default(), THEN);
-        pools.insert(name, Arc::new(pool));
-    }
-    (pools, discovery, roster)
+    let discovery = Discovery::new(state.names);
+    let mut pools = Pools::new(Arc::new(Hub::new(1)), state.pools, state.roster);
+    pools.prepare(&config);
+    let settings = |(name, config)| (name, Arc::new(Settings { config, tls: None }));
+    let settings = config.pools.into_iter().map(settings).collect();
+    pools.apply(&settings, &discovery, THEN);
+    (pools.by_name().clone(), discovery, pools.roster)
 }
 
 /// Whether `new` has all that `old` has, in any order. It may have more fields.

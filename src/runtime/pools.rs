@@ -1,0 +1,225 @@
+//! The running pools, and the changes that reloads, DNS and operators make to them.
+
+use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
+
+use super::{
+    handle::{Done, Refused},
+    listing::{Answers, specs},
+    roster::Roster,
+};
+use crate::{
+    config::{self, Config},
+    discovery::Discovery,
+    pool::{Edit, EditError, Hub, KnownHealth, Pool, Saved, Settings, Terms},
+};
+
+pub struct Pools {
+    by_name: BTreeMap<String, Arc<Pool>>,
+    /// What the previous process handed over, until the first configuration is applied.
+    saved: BTreeMap<String, Saved>,
+    pub roster: Roster,
+    /// For each pool that has DNS names, the answers that its servers came from.
+    answers: BTreeMap<Arc<str>, Answers>,
+    drain_timeout: Duration,
+    hub: Arc<Hub>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Change {
+    /// By a reload or DNS: those that leave stay in use until their successors are proven.
+    Replacement,
+    /// By an operator, who means at once.
+    Order,
+}
+
+impl Pools {
+    pub fn new(hub: Arc<Hub>, saved: BTreeMap<String, Saved>, roster: Roster) -> Self {
+        Self {
+            by_name: BTreeMap::new(),
+            saved,
+            roster,
+            answers: BTreeMap::new(),
+            drain_timeout: Duration::ZERO,
+            hub,
+        }
+    }
+
+    pub fn by_name(&self) -> &BTreeMap<String, Arc<Pool>> {
+        &self.by_name
+    }
+
+    pub fn find(&self, name: &str) -> Result<Arc<Pool>, Refused> {
+        let pool = self.by_name.get(name).cloned();
+        pool.ok_or_else(|| Refused::NotFound(format!("there is no pool {name:?}")))
+    }
+
+    pub fn answers(&self) -> &BTreeMap<Arc<str>, Answers> {
+        &self.answers
+    }
+
+    pub fn save(&self, now: Duration) -> BTreeMap<String, Saved> {
+        let pools = self.by_name.iter();
+        pools
+            .map(|(name, pool)| (name.clone(), pool.save(now)))
+            .collect()
+    }
+
+    /// The first step of a reload. After it, the roster tells which names to resolve.
+    pub fn prepare(&mut self, config: &Config) {
+        self.roster.reconcile(config);
+        self.drain_timeout = config.drain_timeout;
+    }
+
+    /// The second step: makes these the pools.
+    pub fn apply(
+        &mut self,
+        settings: &BTreeMap<String, Arc<Settings>>,
+        dns: &Discovery,
+        now: Duration,
+    ) {
+        let (mut old, mut saved) = (mem::take(&mut self.by_name), mem::take(&mut self.saved));
+        for (name, settings) in settings {
+            let pool = old.remove(name).unwrap_or_else(|| {
+                let pool = Pool::new(name, settings.clone(), self.hub.clone());
+                if let Some(saved) = saved.remove(name) {
+                    pool.restore(saved, now);
+                }
+                Arc::new(pool)
+            });
+            self.by_name.insert(name.clone(), pool);
+        }
+        let known = KnownHealth::of(self.by_name.values().chain(old.values()));
+        self.answers.clear();
+        for (name, settings) in settings {
+            let pool = self.by_name[name].clone();
+            self.fill(
+                &pool,
+                settings.clone(),
+                Change::Replacement,
+                &known,
+                dns,
+                now,
+            );
+        }
+        for pool in old.values() {
+            pool.close(self.drain_timeout, now);
+        }
+    }
+
+    /// Refills the pools whose names have new answers, and says whether there were any.
+    pub fn follow_dns(&mut self, dns: &Discovery, now: Duration) -> bool {
+        let outdated = self.answers.iter().filter(|(_, it)| !it.are_current(dns));
+        let pools = Vec::from_iter(outdated.flat_map(|(name, _)| self.find(name)));
+        self.refill(&pools, Change::Replacement, dns, now);
+        !pools.is_empty()
+    }
+
+    pub fn edit(&self, pool: &str, server: &str, edit: Edit, now: Duration) -> Result<(), Refused> {
+        self.find(pool)?
+            .edit(server, edit, now)
+            .map_err(|error| match error {
+                EditError::NoSuchServer => no_server(pool, server),
+                EditError::NoBreaker => Refused::Invalid(vec![format!(
+                    "pool {pool:?} has no circuits; add a [pools.{pool}.breaker] table"
+                )]),
+            })
+    }
+
+    /// The first step of an `add`. After it, the roster tells which names to resolve.
+    pub fn prepare_add(&mut self, pool: &Pool, server: &config::Server) -> Result<Done, Refused> {
+        let listed = &pool.settings().config.servers;
+        if server.address.lacks_port() && !listed.iter().any(|other| other.address.lacks_port()) {
+            let error = format!("{} has no port; write it as HOST:PORT", server.address);
+            return Err(Refused::Invalid(vec![error]));
+        }
+        let known = self.has_server(pool, &server.name);
+        self.set_server(pool, &server.name, Some(server))?;
+        Ok(if known { Done::Changed } else { Done::Created })
+    }
+
+    pub fn add(&mut self, pool: &Arc<Pool>, server: &str, dns: &Discovery, now: Duration) {
+        self.refill(std::slice::from_ref(pool), Change::Order, dns, now);
+        pool.forget_set_weight(server, now);
+    }
+
+    pub fn remove(
+        &mut self,
+        pool: &Arc<Pool>,
+        server: &str,
+        dns: &Discovery,
+        now: Duration,
+    ) -> Result<(), Refused> {
+        if !self.has_server(pool, server) {
+            return Err(no_server(&pool.name, server));
+        }
+        self.set_server(pool, server, None)?;
+        self.refill(std::slice::from_ref(pool), Change::Order, dns, now);
+        pool.remove_replaced(server, now);
+        Ok(())
+    }
+
+    fn refill(&mut self, pools: &[Arc<Pool>], change: Change, dns: &Discovery, now: Duration) {
+        let settings = Vec::from_iter(pools.iter().map(|pool| pool.settings()));
+        let may_share = |other: &&Arc<Pool>| {
+            let theirs = other.settings();
+            settings.iter().any(|ours| ours.probes_like(&theirs))
+        };
+        let known = KnownHealth::of(self.by_name.values().filter(may_share));
+        for (pool, settings) in pools.iter().zip(settings) {
+            self.fill(pool, settings, change, &known, dns, now);
+        }
+    }
+
+    fn fill(
+        &mut self,
+        pool: &Pool,
+        settings: Arc<Settings>,
+        change: Change,
+        known: &KnownHealth,
+        dns: &Discovery,
+        now: Duration,
+    ) {
+        let specs = specs(&pool.name, &settings.config, &self.roster, dns);
+        let answers = Answers::of(&pool.name, &settings.config, &self.roster, dns);
+        let terms = Terms {
+            hold: change == Change::Replacement,
+            awaited: answers.are_awaited(),
+            resolved: answers.have_addresses(dns),
+            drain_timeout: self.drain_timeout,
+        };
+        if answers.is_empty() {
+            self.answers.remove(&pool.name);
+        } else {
+            self.answers.insert(pool.name.clone(), answers);
+        }
+        pool.update(settings, &specs, terms, known, now);
+    }
+
+    /// By the name of a listing, or of one address that a listing resolved to.
+    fn has_server(&self, pool: &Pool, name: &str) -> bool {
+        let (file, mut listed) = (&pool.settings().config.servers, false);
+        self.roster
+            .visit(&pool.name, file, |server| listed |= server.name == name);
+        listed || pool.servers().iter().any(|server| &*server.name == name)
+    }
+
+    fn set_server(
+        &mut self,
+        pool: &Pool,
+        name: &str,
+        wanted: Option<&config::Server>,
+    ) -> Result<(), Refused> {
+        if self
+            .roster
+            .set(&pool.name, &pool.settings().config.servers, name, wanted)
+        {
+            return Ok(());
+        }
+        let full = "the pool holds as many changes as it can; move them into the file";
+        Err(Refused::Invalid(vec![full.into()]))
+    }
+}
+
+fn no_server(pool: &str, server: &str) -> Refused {
+    Refused::NotFound(format!("pool {pool:?} has no server {server:?}"))
+}
