@@ -181,6 +181,26 @@ impl Discovery {
         Saved { names, absent }
     }
 
+    /// Takes in a look-up that gave these addresses, with no nameserver and no task.
+    #[cfg(test)]
+    pub fn feed(
+        &mut self,
+        name: &ServerAddress,
+        ips: Vec<IpAddr>,
+        dns: &Dns,
+        now: std::time::Duration,
+    ) {
+        use memory::{Lookup, Reply};
+        let question = Question::of(name).unwrap();
+        let replies = [Reply::Found(ips, Default::default()), Reply::Empty];
+        let hosts = [(question.name.clone(), replies)].into();
+        let entry = self.names.entry(question.clone()).or_default();
+        entry.known.send_modify(|known| {
+            known.learn(&question, &Lookup { srv: None, hosts }, now);
+            known.expire(dns.hold, now);
+        });
+    }
+
     fn entry(&self, name: &ServerAddress) -> Option<&Entry> {
         self.names.get(&Question::of(name)?)
     }

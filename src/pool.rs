@@ -22,6 +22,7 @@ mod status;
 mod table;
 
 use std::{
+    mem,
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::Release},
@@ -41,7 +42,7 @@ pub use {
     membership::Terms,
     saved::Saved,
     server::Server,
-    settings::Settings,
+    settings::{Settings, list_key, same_effective_check},
     sharing::{KnownHealth, Target},
     status::*,
     table::Table,
@@ -67,7 +68,8 @@ pub struct Pool {
     version: AtomicU64,
     stale: AtomicBool,
     wake: Notify,
-    share: Share,
+    /// A renamed pool has it in common with the leases that its former self gave.
+    share: Arc<Share>,
     sticky: StickyTable,
     /// Written under `inner`'s lock.
     probe_times: Histogram,
@@ -133,10 +135,22 @@ impl Pool {
             version: AtomicU64::new(0),
             stale: AtomicBool::new(false),
             wake: Notify::new(),
-            share: Share::default(),
+            share: Arc::default(),
             sticky: StickyTable::default(),
             probe_times: Histogram::default(),
         }
+    }
+
+    /// Moves the servers, with all their state and connections, into a pool of another name. This
+    /// one keeps its last table, so that workers can pick from it until they learn of the other.
+    pub fn rename(&self, name: &str, now: Duration) -> Self {
+        let inner = &mut *lock(&self.inner);
+        let mut pool = Self::new(name, inner.settings.clone(), self.hub.clone());
+        lock(&pool.inner).members = mem::take(&mut inner.members);
+        pool.share = self.share.clone();
+        pool.table.store(self.table());
+        pool.sticky.restore(self.sticky.save(now));
+        pool
     }
 
     pub fn settings(&self) -> Arc<Settings> {
@@ -215,4 +229,4 @@ impl Pool {
 }
 
 #[cfg(test)]
-mod tests;
+pub mod tests;

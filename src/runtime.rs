@@ -10,6 +10,7 @@ mod membership;
 #[cfg(test)]
 mod panics;
 mod pools;
+mod renames;
 mod roster;
 mod sessions;
 mod signals;

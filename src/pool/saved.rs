@@ -4,7 +4,7 @@ use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Member, Pool, Spec, Standing};
+use super::{Member, Pool, Spec, Standing, list_key};
 use crate::{
     breaker,
     health::{Health, State},
@@ -17,7 +17,16 @@ pub struct Saved {
     servers: Vec<SavedServer>,
     replaced: Vec<SavedServer>,
     held: Vec<SavedServer>,
+    /// By which the next process knows the pool under another name.
+    pub list_key: Option<u64>,
     sticky: Vec<(IpAddr, u64, Duration)>,
+}
+
+impl Saved {
+    pub fn addresses(&self) -> impl Iterator<Item = (IpAddr, Option<u16>)> {
+        let all = self.servers.iter().chain(&self.replaced).chain(&self.held);
+        all.map(|server| (server.ip, server.port))
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -61,6 +70,7 @@ impl Pool {
             servers: inner.listed().iter().map(save).collect(),
             replaced: inner.replaced().map(save).collect(),
             held: inner.unlisted(Standing::Held).map(save).collect(),
+            list_key: Some(list_key(&inner.settings.config)),
             sticky: self.sticky.save(now),
         }
     }

@@ -30,7 +30,7 @@ fn secs(seconds: u64) -> Duration {
 }
 
 #[derive(Default)]
-struct Bare;
+pub struct Bare;
 
 impl Shelf for Bare {
     fn tidy(&self, _: Duration) -> bool {

@@ -114,7 +114,7 @@ impl Runtime {
         self.config = config.clone();
         self.token = files.token.take();
         self.stamps = mem::take(&mut files.stamps);
-        self.pools.prepare(&config);
+        self.pools.prepare(&config, &self.discovery);
         self.resolve_names().await;
 
         self.direct_access_log(access_log);

@@ -2,15 +2,18 @@
 
 use std::{collections::BTreeMap, mem, sync::Arc, time::Duration};
 
+use tracing::info;
+
 use super::{
     handle::{Done, Refused},
     listing::{Answers, specs},
+    renames::{self, Former, Renames},
     roster::Roster,
 };
 use crate::{
     config::{self, Config},
     discovery::Discovery,
-    pool::{Edit, EditError, Hub, KnownHealth, Pool, Saved, Settings, Terms},
+    pool::{Edit, EditError, Hub, KnownHealth, Pool, Saved, Settings, Terms, list_key},
 };
 
 pub struct Pools {
@@ -20,6 +23,9 @@ pub struct Pools {
     pub roster: Roster,
     /// For each pool that has DNS names, the answers that its servers came from.
     answers: BTreeMap<Arc<str>, Answers>,
+    /// The latest configuration that was prepared, and what it renames.
+    config: Option<Arc<Config>>,
+    renames: Renames,
     drain_timeout: Duration,
     hub: Arc<Hub>,
 }
@@ -39,6 +45,8 @@ impl Pools {
             saved,
             roster,
             answers: BTreeMap::new(),
+            config: None,
+            renames: Renames::new(),
             drain_timeout: Duration::ZERO,
             hub,
         }
@@ -65,8 +73,14 @@ impl Pools {
     }
 
     /// The first step of a reload. After it, the roster tells which names to resolve.
-    pub fn prepare(&mut self, config: &Config) {
+    pub fn prepare(&mut self, config: &Arc<Config>, dns: &Discovery) {
+        self.renames = self.find_renames(config, dns);
+        for (new, old) in &self.renames {
+            info!(pool = %new, former_name = %old, "pool renamed");
+            self.roster.rename(old, new);
+        }
         self.roster.reconcile(config);
+        self.config = Some(config.clone());
         self.drain_timeout = config.drain_timeout;
     }
 
@@ -79,9 +93,13 @@ impl Pools {
     ) {
         let (mut old, mut saved) = (mem::take(&mut self.by_name), mem::take(&mut self.saved));
         for (name, settings) in settings {
+            let former = self.renames.get(name).unwrap_or(name);
             let pool = old.remove(name).unwrap_or_else(|| {
+                if let Some(pool) = old.remove(former) {
+                    return Arc::new(pool.rename(name, now));
+                }
                 let pool = Pool::new(name, settings.clone(), self.hub.clone());
-                if let Some(saved) = saved.remove(name) {
+                if let Some(saved) = saved.remove(former) {
                     pool.restore(saved, now);
                 }
                 Arc::new(pool)
@@ -158,6 +176,32 @@ impl Pools {
         Ok(())
     }
 
+    fn find_renames(&self, config: &Config, dns: &Discovery) -> Renames {
+        let is_gone = |name: &str| !config.pools.contains_key(name);
+        let mut former = Vec::new();
+        for (name, pool) in self.by_name.iter().filter(|(name, _)| is_gone(name)) {
+            let addresses = pool.servers().iter().map(|it| (it.ip, it.port)).collect();
+            let list_key = Some(list_key(&pool.settings().config));
+            former.push(Former {
+                name,
+                list_key,
+                addresses,
+            });
+        }
+        for (name, saved) in self.saved.iter().filter(|(name, _)| is_gone(name)) {
+            let addresses = saved.addresses().collect();
+            former.push(Former {
+                name,
+                list_key: saved.list_key,
+                addresses,
+            });
+        }
+        let is_new =
+            |name: &&str| !self.by_name.contains_key(*name) && !self.saved.contains_key(*name);
+        let added = Vec::from_iter(config.pools.keys().map(String::as_str).filter(is_new));
+        renames::find(&former, &added, self.config.as_deref(), config, dns)
+    }
+
     fn refill(&mut self, pools: &[Arc<Pool>], change: Change, dns: &Discovery, now: Duration) {
         let settings = Vec::from_iter(pools.iter().map(|pool| pool.settings()));
         let may_share = |other: &&Arc<Pool>| {
@@ -223,3 +267,6 @@ impl Pools {
 fn no_server(pool: &str, server: &str) -> Refused {
     Refused::NotFound(format!("pool {pool:?} has no server {server:?}"))
 }
+
+#[cfg(test)]
+mod tests;

@@ -67,6 +67,12 @@ impl Roster {
         true
     }
 
+    pub fn rename(&mut self, from: &str, to: &str) {
+        if let Some(changes) = self.0.remove(from) {
+            self.0.insert(to.into(), changes);
+        }
+    }
+
     /// Lets a new file win wherever it has changed what an operator overruled.
     pub fn reconcile(&mut self, config: &Config) {
         self.0.retain(|pool, changes| {

@@ -25,7 +25,7 @@ fn restored() -> (BTreeMap<String, Arc<Pool>>, Discovery, Roster) {
     let config = config::parse(include_str!("v1.toml"), Path::new("/v1.toml")).unwrap();
     let discovery = Discovery::new(state.names);
     let mut pools = Pools::new(Arc::new(Hub::new(1)), state.pools, state.roster);
-    pools.prepare(&config);
+    pools.prepare(&Arc::new(config.clone()), &discovery);
     let settings = |(name, config)| (name, Arc::new(Settings { config, tls: None }));
     let settings = config.pools.into_iter().map(settings).collect();
     pools.apply(&settings, &discovery, THEN);
