@@ -1,5 +1,6 @@
 //! The rig that drives the pools through reloads, upgrades and DNS changes on a virtual clock.
 
+mod model;
 mod renames;
 
 use std::{collections::BTreeSet, net::IpAddr, path::Path};
@@ -46,7 +47,7 @@ impl Rig {
     fn reload(&mut self, pools: &[(&str, &str)]) {
         let mut text = "dns.hold = '6s'\n".to_owned();
         for (port, (name, keys)) in (8000..).zip(pools) {
-            let check = if keys.contains("check") { "" } else { CHECK };
+            let check = if keys.contains("\ncheck") { "" } else { CHECK };
             text += &format!(
                 "[listeners.l{port}]\nprotocol = 'http'\naddress = '127.0.0.1:{port}'\n\
                  pool = '{name}'\n[pools.{name}]\n{keys}\n{check}\n"
