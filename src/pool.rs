@@ -44,7 +44,7 @@ pub use {
     server::Server,
     settings::{Settings, list_key, same_effective_check},
     sharing::{KnownHealth, Target},
-    status::*,
+    status::{ProbeStatus, Responses, ServerStatus, Status},
     table::Table,
 };
 

@@ -1,5 +1,4 @@
 //! A reading of a pool, for operators.
-#![allow(dead_code, reason = "the admin side is about to read the new figures")]
 
 use std::{
     array,

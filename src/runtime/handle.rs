@@ -29,7 +29,6 @@ pub struct Snapshot {
     /// By pool: the names that do not resolve, each with the reason.
     pub unresolved: BTreeMap<String, Vec<(String, String)>>,
     /// About the configuration and its certificates, as they were logged.
-    #[allow(dead_code, reason = "the status page is about to show them")]
     pub warnings: Vec<String>,
     /// The content of `admin.token_file`.
     pub token: Option<Arc<str>>,
