@@ -191,6 +191,19 @@ fn max_open_percent_keeps_part_of_the_pool_in() {
 }
 
 #[test]
+fn max_open_percent_counts_only_the_usable_servers() {
+    let breaker =
+        format!("breaker = {{ consecutive_failures = 1, max_open_percent = 67, {STAYS_OPEN} }}");
+    let farm = Farm::start(&["", "", ""], &breaker);
+    farm.set_health("c", "unhealthy");
+    farm.mock("a").set_status(500);
+    farm.mock("b").set_status(500);
+    let mut counts = farm.spread(10);
+    counts.sort();
+    assert_eq!(counts, [0, 1, 9]);
+}
+
+#[test]
 fn an_operator_forces_disables_and_resets() {
     let farm = pair(&format!("consecutive_failures = 1, {STAYS_OPEN}"));
     farm.mock("a").set_status(500);

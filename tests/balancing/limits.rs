@@ -81,3 +81,23 @@ fn the_ramp_ends_at_the_full_share() {
         farm.spread(50)
     });
 }
+
+#[test]
+fn a_server_that_is_enabled_or_added_starts_with_a_small_share() {
+    let farm = Farm::start(&["", ""], "slow_start = '1h'");
+    let address = farm.mock("a").to_string();
+    let ways: [[&[&str]; 2]; 2] = [
+        [&["drain", "web", "a"], &["enable", "web", "a"]],
+        [
+            &["remove", "web", "a"],
+            &["add", "web", &address, "--name", "a"],
+        ],
+    ];
+    for commands in ways {
+        for command in commands {
+            farm.lb.cli(command).success();
+        }
+        let counts = farm.spread(100);
+        assert!(counts[0] < 30, "{commands:?}: {counts:?}");
+    }
+}
