@@ -240,7 +240,9 @@ pub fn parse(der: &[u8]) -> Result<X509Certificate<'_>, Refusal> {
 }
 
 fn role(certificate: &X509Certificate, listed: &[X509Certificate]) -> Result<Role, webpki::Error> {
-    if !chain::may_sign(certificate) {
+    // A version 1 certificate that another key signed is no root, though it bears its issuer's name.
+    let is_issued = || is_signed_by(certificate, certificate) == Some(false);
+    if !chain::may_sign(certificate) || (chain::is_version_1(certificate) && is_issued()) {
         return Ok(Role::Itself);
     }
     // Where the signature cannot be checked, as with SHA-1, the names must do.

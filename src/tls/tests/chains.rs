@@ -325,4 +325,11 @@ fn a_root_is_told_from_others_of_its_name() {
     assert!(admits(&[&root, &expired, &middle], &leaf));
     assert!(!admits(&[&expired, &middle], &leaf));
     assert!(admits(&[&rekeyed, &middle], &leaf));
+
+    let namesake = Cert::version_1("root", Some(&root));
+    assert!(admits(&[&namesake], &namesake));
+    assert!(!admits(
+        &[&namesake],
+        &Cert::named(&["admin"], Some(&namesake))
+    ));
 }
