@@ -155,3 +155,34 @@ fn a_renewal_is_served_though_the_expired_certificate_comes_first() {
         .start();
     assert_eq!(shown(&ca.pem, front, "a.test"), *new.der());
 }
+
+#[test]
+fn a_certificate_outside_its_dates_is_reported_everywhere() {
+    let until = |end| {
+        let mut params = CertificateParams::new(["a.test".into()]).unwrap();
+        params.not_after = end;
+        Cert::new(&params, None).bundle()
+    };
+    let launch = Launch::new(&https(free_address(), ONE_CERTIFICATE, free_address()));
+    let launch = launch.file("a.pem", until(date_time_ymd(2001, 1, 1)));
+    let text = launch.cli(&["validate"]).success().text();
+    for part in ["warning:", "a.pem", "expired at 2001-01-01"] {
+        assert!(text.contains(part), "{text}");
+    }
+    launch.cli(&["validate", "--strict"]).exits(2);
+
+    let lb = launch.start();
+    let on_page = || lb.get("/api/v1/status").json()["warnings"].to_string();
+    lb.wait_for_log("expired at 2001-01-01");
+    assert!(on_page().contains("expired at 2001-01-01"));
+
+    lb.write("a.pem", until(date_time_ymd(2100, 1, 1)));
+    eventually_eq("the warning goes", "[]".into(), on_page);
+    lb.cli(&["validate", "--strict"]).success();
+
+    // This one expires with no further change to the file.
+    let now = date_time_ymd(1970, 1, 1) + std::time::UNIX_EPOCH.elapsed().unwrap();
+    lb.write("a.pem", until(now + ms(2000)));
+    lb.cli(&["reload"]).success();
+    eventually("a new warning", || on_page().contains("expired at"));
+}
