@@ -30,7 +30,7 @@ use crate::config::{Config, Identity};
 
 pub use {
     acceptor::Acceptor,
-    cause::client_failure,
+    cause::{client_failure, server_failure},
     connector::{Alpn, Connector},
     subject::subject,
     warnings::{Warnings, unix_now},

@@ -3,7 +3,7 @@
 use std::{borrow::Cow, io};
 
 use super::reply::printable;
-use crate::net;
+use crate::{net, tls};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Verdict {
@@ -35,7 +35,10 @@ impl From<io::Error> for Verdict {
             UnexpectedEof => "connection closed early",
             HostUnreachable => "no route to the host",
             NetworkUnreachable => "no route to the network",
-            _ => return Self::fail(printable(&error.to_string())),
+            _ => {
+                let cause = tls::server_failure(&error).unwrap_or_else(|| error.to_string());
+                return Self::fail(printable(&cause));
+            }
         })
     }
 }
