@@ -134,7 +134,7 @@ async fn outcome(prober: &Prober, settings: &Settings, server: &Server) -> Outco
     }
     let (verdict, took) = result.into_inner();
     let (passed, reason) = match verdict {
-        Verdict::Pass(reason) => (true, reason.into_owned()),
+        Verdict::Pass(reason) | Verdict::Reported(reason, _) => (true, reason.into_owned()),
         Verdict::Fail(reason) => (false, reason.into_owned()),
         Verdict::Local(cause) => (false, format!("this host could not probe: {cause}")),
     };

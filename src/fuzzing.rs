@@ -192,6 +192,7 @@ pub fn handover(bytes: &[u8]) {
         let settings = Arc::new(Settings {
             config: config.clone(),
             tls: None,
+            login: Default::default(),
         });
         let pool = Arc::new(Pool::new(name, settings.clone(), Arc::new(Hub::new(1))));
         pool.restore(state.pools.remove(name).unwrap_or_default(), now);

@@ -40,6 +40,7 @@ pub use {
     local::{Ask, Local, Refusal, Seat, Shelf},
     member::Spec,
     membership::Terms,
+    probing::Findings,
     saved::Saved,
     server::Server,
     settings::{Settings, list_key, same_effective_check},

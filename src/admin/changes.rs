@@ -90,6 +90,7 @@ pub async fn add(
             address,
             weight,
             priority,
+            check_port: None,
         },
     };
     let status = match run_on(client, pool, name, command).await? {

@@ -266,7 +266,7 @@ impl Flight {
         };
         let now = clock::now();
         let (passed, reason) = match verdict {
-            Verdict::Pass(reason) => (true, reason),
+            Verdict::Pass(reason) | Verdict::Reported(reason, _) => (true, reason),
             Verdict::Fail(reason) => (false, reason),
             Verdict::Local(cause) => {
                 if self.scheduler.local_failure.is_news(now) {

@@ -3,11 +3,14 @@
 use std::{borrow::Cow, io};
 
 use super::reply::printable;
-use crate::{net, tls};
+use crate::{net, pool::Findings, tls};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Verdict {
     Pass(Cow<'static, str>),
+    /// A pass that found something out.
+    #[allow(dead_code, reason = "the database checks are about to use it")]
+    Reported(Cow<'static, str>, Findings),
     Fail(Cow<'static, str>),
     /// This host ran out of something, which says nothing about the server.
     Local(Cow<'static, str>),

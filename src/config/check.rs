@@ -35,6 +35,9 @@ section! {
             print |check, _| check.kind.check_type();
         /// Time between probes.
         interval: Duration = r#""5s""#, Time(10), fits probing;
+        /// Time between probes while a server is unhealthy. By default, the interval.
+        unhealthy_interval: Duration = Computed, Time(10), fits probing,
+            read |table, _| Some(table.get("unhealthy_interval").unwrap_or_default());
         /// Time allowed for a whole probe. The default is cut to a shorter interval.
         timeout: Duration = r#""2s""#, Time(1), fits probing;
         /// Passes in a row that bring a server in.
@@ -45,13 +48,18 @@ section! {
         port: Option<u16> = Unset, Count(1, 65_535), fits only(&[Tcp, Syn, Tls, Udp, Http, Https, Grpc]);
         /// The IP address to probe from.
         source: Option<IpAddr> = Unset, Text, fits probing;
-        /// Whether a new server must prove itself, or is trusted until it fails.
+        /// Whether a new server waits out a detecting period or its first probe, or is trusted until it fails.
         initial: Initial = r#""detecting""#, Word(Initial::WORDS), fits probing;
+    }
+    with {
+        role: Role = |_, _| Some(Role::Any);
     }
 }
 
 words! {
-    pub enum Initial { Detecting, Healthy }
+    pub enum Initial { Detecting, Healthy, FirstProbe }
+
+    pub enum Role { Any, Primary, Replica }
 }
 
 impl Check {
@@ -62,7 +70,19 @@ impl Check {
         usage: &Usage,
         servers: &[Server],
     ) -> Option<Self> {
+        if let Some(kind @ (CheckType::None | CheckType::Ping)) = kind
+            && let Some(server) = servers.iter().find(|server| server.check_port.is_some())
+        {
+            table.fail(format_args!(
+                "server {:?} has a check_port, but type = \"{}\" probes no port; remove one of the two",
+                server.name,
+                kind.word()
+            ));
+        }
         let mut check = Self::read_keys(table, &kind).filter(|_| !table.has_failed("interval"))?;
+        if check.unhealthy_interval.is_zero() {
+            check.unhealthy_interval = check.interval;
+        }
         if !table.has("timeout") || table.has_failed("timeout") {
             check.timeout = check.timeout.min(check.interval);
         } else if !check.kind.is_layer7() && check.timeout > check.interval {
@@ -93,11 +113,11 @@ impl Check {
 
 /// Servers that have no port of their own are probed on the first port of the range.
 fn range_port(table: Table, usage: &Usage, servers: &[Server]) -> Option<u16> {
-    let portless = servers
-        .iter()
+    let undecided = || servers.iter().filter(|server| server.check_port.is_none());
+    let portless = undecided()
         .filter(|server| server.address.lacks_port())
         .count();
-    if portless != 0 && portless != servers.len() {
+    if portless != 0 && portless != undecided().count() {
         table.fail(
             "some servers have a port and some have none, so the port to probe is unclear; set \
              check.port, or write all servers the same way",

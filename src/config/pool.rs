@@ -10,6 +10,7 @@ use super::{
     check_type::{CheckType, check_type},
     headers::{cookie_name, header_name},
     print::{Lines, Printed, prints},
+    protocol::HttpVersion,
     read::walk::Table,
     section::{Section, section},
     server::{self, SERVER, Server},
@@ -92,13 +93,6 @@ words! {
     pub enum OnUnhealthy { Keep, Close }
 
     pub enum ProxyVersion { V1, V2 }
-
-    pub enum HttpVersion {
-        #[strum(serialize = "1.1")]
-        Http1,
-        #[strum(serialize = "2")]
-        Http2,
-    }
 }
 
 impl Strategy {

@@ -1,9 +1,16 @@
-//! What a listener's clients speak.
+//! What clients and servers speak.
 
 use super::words::{Word, only_for, words};
 
 words! {
     pub enum Protocol { Tcp, Udp, Tls, Http, Https }
+
+    pub enum HttpVersion {
+        #[strum(serialize = "1.1")]
+        Http1,
+        #[strum(serialize = "2")]
+        Http2,
+    }
 }
 
 pub(super) const HTTP: &[Protocol] = &[Protocol::Http, Protocol::Https];

@@ -34,6 +34,8 @@ section! {
         weight: u32 = "10", Count(0, 1000), fits not_from_srv("weight");
         /// The lowest number with a usable server is used.
         priority: u32 = "0", Count(0, 65_535), fits not_from_srv("priority");
+        /// The port to probe on this server. By default, check.port.
+        check_port: Option<u16> = Unset, Count(1, 65_535);
     }
 }
 

@@ -13,6 +13,8 @@ const fn secs(seconds: u64) -> Duration {
 
 fn check() -> Check {
     Check {
+        role: crate::config::Role::Any,
+        unhealthy_interval: Duration::from_secs(5),
         kind: CheckKind::Syn,
         interval: secs(2),
         timeout: secs(1),

@@ -3,7 +3,22 @@
 use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use super::{Inner, Member, Pool, SMALL, Server, Settings};
-use crate::{config::OnUnhealthy, health::State, meter::lock};
+use crate::{
+    config::{OnUnhealthy, Role},
+    health::State,
+    meter::lock,
+};
+
+/// What a probe that passed found out besides.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Findings {
+    /// The role that the server reported, whichever the pool wants.
+    pub role: Option<Role>,
+    /// It responded with a `drain_status`.
+    pub drained: bool,
+    /// From `weight_header`.
+    pub weight_percent: Option<u8>,
+}
 
 impl Pool {
     /// Counts one probe's result, and acts on it.

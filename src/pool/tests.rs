@@ -51,7 +51,11 @@ fn settings(keys: &[&str]) -> Arc<Settings> {
     );
     let config = config::parse(&text, Path::new("/evenkeel.toml")).unwrap();
     let config = config.pools["p"].clone();
-    Arc::new(Settings { config, tls: None })
+    Arc::new(Settings {
+        config,
+        tls: None,
+        login: Default::default(),
+    })
 }
 
 /// Words such as `a`, or `b/1` for a server of priority 1. `-c` is absent from DNS.

@@ -64,6 +64,7 @@ impl Files {
                     Arc::new(Settings {
                         config: pool.clone(),
                         tls,
+                        login: Default::default(),
                     }),
                 )),
                 Err(error) => note(format!("pools.{name}.tls"), error),

@@ -128,6 +128,7 @@ impl Roster {
                 address: address.parse().ok()?,
                 weight: (*weight).min(1000),
                 priority: *priority,
+                check_port: None,
             })
         };
         for server in file {

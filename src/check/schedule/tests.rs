@@ -18,6 +18,8 @@ const fn ms(millis: u64) -> Duration {
 
 fn layer4(interval: u64, timeout: u64) -> Check {
     Check {
+        role: crate::config::Role::Any,
+        unhealthy_interval: Duration::from_secs(5),
         kind: CheckKind::Syn,
         interval: ms(interval),
         timeout: ms(timeout),

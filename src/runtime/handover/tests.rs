@@ -26,7 +26,16 @@ fn restored() -> (BTreeMap<String, Arc<Pool>>, Discovery, Roster) {
     let discovery = Discovery::new(state.names);
     let mut pools = Pools::new(Arc::new(Hub::new(1)), state.pools, state.roster);
     pools.prepare(&Arc::new(config.clone()), &discovery);
-    let settings = |(name, config)| (name, Arc::new(Settings { config, tls: None }));
+    let settings = |(name, config)| {
+        (
+            name,
+            Arc::new(Settings {
+                config,
+                tls: None,
+                login: Default::default(),
+            }),
+        )
+    };
     let settings = config.pools.into_iter().map(settings).collect();
     pools.apply(&settings, &discovery, THEN);
     (pools.by_name().clone(), discovery, pools.roster)

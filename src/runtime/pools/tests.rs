@@ -55,7 +55,16 @@ impl Rig {
         }
         let config = Arc::new(config::parse(&text, Path::new("/evenkeel.toml")).unwrap());
         self.pools.prepare(&config, &self.dns);
-        let settings = |(name, config)| (name, Arc::new(Settings { config, tls: None }));
+        let settings = |(name, config)| {
+            (
+                name,
+                Arc::new(Settings {
+                    config,
+                    tls: None,
+                    login: Default::default(),
+                }),
+            )
+        };
         let settings = config.pools.clone().into_iter().map(settings).collect();
         self.pools.apply(&settings, &self.dns, self.now);
     }
@@ -107,6 +116,7 @@ impl Rig {
             name,
             weight: 10,
             priority: 0,
+            check_port: None,
         };
         assert!(self.pools.prepare_add(&pool, &server).is_ok());
         self.pools.add(&pool, &server.name, &self.dns, self.now);

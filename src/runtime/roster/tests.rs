@@ -16,6 +16,7 @@ fn server((name, port, weight, priority): Row) -> Server {
         address: format!("127.0.0.1:{port}").parse().unwrap(),
         weight,
         priority,
+        check_port: None,
     }
 }
 
