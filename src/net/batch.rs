@@ -103,11 +103,11 @@ impl Batch {
             .is_some()
     }
 
-    /// Sends a socket's letter unless it has gone, and gives what came back of it. With `closing`
-    /// the kernel holds the bytes for the FIN that must follow, which saves a packet.
-    pub fn settle(&mut self, socket: RawFd, place: Place, closing: bool) -> Option<Returned> {
+    /// Sends a socket's letter unless it has gone, and gives what came back of it. With
+    /// `more_follows` the kernel holds the bytes for the next ones or the FIN, which saves a packet.
+    pub fn settle(&mut self, socket: RawFd, place: Place, more_follows: bool) -> Option<Returned> {
         match self.find(socket, place).and_then(Option::take) {
-            Some(letter) => send(socket, &self.bytes[letter.bytes], closing),
+            Some(letter) => send(socket, &self.bytes[letter.bytes], more_follows),
             None if self.returned.is_empty() => None,
             None => self.returned.remove(&socket),
         }
@@ -135,8 +135,8 @@ impl Batch {
     }
 }
 
-fn send(socket: RawFd, bytes: &[u8], closing: bool) -> Option<Returned> {
-    let sent = match sys::send(socket, bytes, closing) {
+fn send(socket: RawFd, bytes: &[u8], more_follows: bool) -> Option<Returned> {
+    let sent = match sys::send(socket, bytes, more_follows) {
         Ok(sent) => sent,
         Err(error) if error.kind() == io::ErrorKind::WouldBlock => 0,
         Err(error) => return Some(Returned::Failed(error)),

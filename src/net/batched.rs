@@ -67,7 +67,9 @@ impl Batched {
         cx: &mut Context<'_>,
         pipe: &mut Pipe,
     ) -> Poll<io::Result<usize>> {
-        ready!(self.poll_drain(cx))?;
+        // What is in the batch, such as a response's headers, shares a packet with these bytes.
+        self.settle(true);
+        ready!(self.poll_unsent(cx))?;
         loop {
             ready!(self.tcp.poll_write_ready(cx))?;
             match pipe.drain(&self.tcp) {
@@ -77,10 +79,10 @@ impl Batched {
         }
     }
 
-    fn settle(&mut self, closing: bool) {
+    fn settle(&mut self, more_follows: bool) {
         if let State::Posted(place) = self.state {
             let socket = self.tcp.as_raw_fd();
-            self.state = match batch::with(|batch| batch.settle(socket, place, closing)) {
+            self.state = match batch::with(|batch| batch.settle(socket, place, more_follows)) {
                 None => State::Clear,
                 Some(Returned::Unsent(bytes)) => State::Unsent(Box::new(bytes)),
                 Some(Returned::Failed(error)) => State::failed(&error),

@@ -7,7 +7,7 @@ pub mod http2;
 mod transport;
 
 pub use {
-    body::{BodyError, Data, Event, Next, Raw, Sink, SinkClosed, Source},
+    body::{BodyError, Data, Event, Next, Raw, SPLICE_FROM, Sink, SinkClosed, Source},
     http1::Http1,
     transport::{Traffic, Transport},
 };

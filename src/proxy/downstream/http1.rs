@@ -108,7 +108,7 @@ impl Connection {
             if let Some(request) = self.parse()? {
                 return Poll::Ready(Ok(request));
             }
-            match self.http1.transport.poll_fill(cx, Http1::HEAD_READ) {
+            match self.http1.poll_fill_head(cx) {
                 Poll::Ready(Ok(1..)) => {}
                 Poll::Ready(_) => return Poll::Ready(Err(Fate::Close)),
                 Poll::Pending => return self.poll_timeout(cx, phase).map(Err),

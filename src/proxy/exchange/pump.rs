@@ -2,10 +2,8 @@
 
 use std::task::{Context, Poll, ready};
 
-use crate::proxy::stream::{BodyError, Event, Sink, SinkClosed, Source};
+use crate::proxy::stream::{BodyError, Event, SPLICE_FROM, Sink, SinkClosed, Source};
 
-/// With this much of a body left, `splice` beats copying.
-const SPLICE_FROM: u64 = 64 * 1024;
 /// Bytes that one body may move before the worker's other tasks get a turn.
 const TURN: usize = 512 * 1024;
 /// What a piece counts as beyond its bytes, so that tiny chunks end a turn too.
@@ -85,8 +83,6 @@ impl Pump {
             && (*from.left >= SPLICE_FROM || self.is_splicing)
             && let Some(to) = sink.raw_sink()
         {
-            // A pipe is borrowed only while the receiver is taking bytes.
-            ready!(to.transport.poll_drain(cx)).map_err(|_| PumpError::Sink)?;
             // No more than the body, as the next message may be right behind it.
             let most = (*from.left).min(*to.left);
             let spliced = ready!(from.transport.poll_splice(cx, to.transport, most));

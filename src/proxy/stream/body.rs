@@ -48,6 +48,9 @@ pub enum BodyError {
 
 pub type Next<'a> = Poll<Result<Event<'a>, BodyError>>;
 
+/// With this much of a [`Raw`] body left, `splice` beats copying.
+pub const SPLICE_FROM: u64 = 64 * 1024;
+
 /// The rest of a body that is nothing but the next `left` bytes of a plain TCP connection.
 pub struct Raw<'a> {
     pub transport: &'a mut Transport,

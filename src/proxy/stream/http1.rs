@@ -1,12 +1,12 @@
 //! Bodies on an HTTP/1 connection.
 
 use std::{
-    io::ErrorKind,
+    io::{self, ErrorKind},
     task::{Context, Poll, ready},
 };
 
 use super::{
-    body::{BodyError, Data, Event, Next, Raw, Sink, SinkClosed, Source},
+    body::{BodyError, Data, Event, Next, Raw, SPLICE_FROM, Sink, SinkClosed, Source},
     buffer::READ_SIZE,
     transport::Transport,
 };
@@ -19,18 +19,29 @@ pub struct Http1 {
     pub transport: Transport,
     pub decoder: Decoder,
     pub encoder: Encoder,
+    had_large_body: bool,
 }
 
 impl Http1 {
-    /// For a start line and headers. Small, so that little of a body that can be spliced is copied.
-    pub const HEAD_READ: usize = 16 * 1024;
-
     pub fn new(transport: Transport) -> Self {
         Self {
             transport,
             decoder: Decoder::new(Framing::Empty),
             encoder: Encoder::new(Framing::Empty, None),
+            had_large_body: false,
         }
+    }
+
+    /// Reads toward the next message's headers. After a body that could be spliced another is
+    /// likely, so then it takes little more than the headers.
+    pub fn poll_fill_head(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        let most = if self.had_large_body { 4096 } else { READ_SIZE };
+        self.transport.poll_fill(cx, most)
+    }
+
+    pub fn start_body(&mut self, framing: Framing) {
+        self.decoder = Decoder::new(framing);
+        self.had_large_body = matches!(framing, Framing::Length(SPLICE_FROM..));
     }
 }
 

@@ -20,10 +20,12 @@ use crate::{
     net::{self, Stream, pipe::Pipe},
 };
 
-/// Smaller writes are gathered up to this size, as a copy costs less than a system call.
-const GATHER: usize = 32 * 1024;
+/// Output is gathered up to this size, as a copy costs less than a system call.
+const GATHER: usize = READ_SIZE;
+/// A piece of this size is worth a call of its own.
+const LARGE: usize = 32 * 1024;
 /// The same for a body's last piece, which has nothing to wait for.
-const GATHER_LAST: usize = 8 * 1024;
+const LARGE_LAST: usize = 8 * 1024;
 
 /// One worker's counters for one listener.
 pub struct Traffic {
@@ -41,7 +43,7 @@ pub struct Transport {
     pub stream: Stream,
     pub input: Buffer,
     pub output: Buffer,
-    /// Spliced bytes that the socket has not taken yet. They go before `output`.
+    /// Spliced bytes that the socket has not taken yet. They follow `output`.
     pipe: Option<Box<Pipe>>,
     /// Set on a client's connection.
     traffic: Option<Rc<Traffic>>,
@@ -130,7 +132,8 @@ impl Transport {
         mut bytes: &[u8],
         is_last: bool,
     ) -> io::Result<()> {
-        if bytes.len() >= if is_last { GATHER_LAST } else { GATHER } {
+        let large = if is_last { LARGE_LAST } else { LARGE };
+        if bytes.len() >= large || self.output.len() + bytes.len() > GATHER {
             let parts = [IoSlice::new(&self.output), IoSlice::new(bytes)];
             if let Poll::Ready(sent) = Pin::new(&mut self.stream).poll_write_vectored(cx, &parts)? {
                 let buffered = sent.min(self.output.len());
@@ -154,19 +157,19 @@ impl Transport {
     }
 
     fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while let Some(pipe) = &mut self.pipe {
-            let sent = ready!(self.stream.socket().poll_splice(cx, pipe))?;
-            if let Some(pipe) = self.pipe.take_if(|pipe| pipe.is_empty()) {
-                pipe.give_back();
-            }
-            self.count_sent(sent);
-        }
         while !self.output.is_empty() {
             let sent = ready!(Pin::new(&mut self.stream).poll_write(cx, &self.output))?;
             if sent == 0 {
                 return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
             }
             self.output.consume(sent);
+            self.count_sent(sent);
+        }
+        while let Some(pipe) = &mut self.pipe {
+            let sent = ready!(self.stream.socket().poll_splice(cx, pipe))?;
+            if let Some(pipe) = self.pipe.take_if(|pipe| pipe.is_empty()) {
+                pipe.give_back();
+            }
             self.count_sent(sent);
         }
         Pin::new(&mut self.stream).poll_flush(cx)
@@ -189,7 +192,7 @@ impl Transport {
     }
 
     /// Moves up to `most` bytes to `to` within the kernel. Both are plain, `input` is empty, and
-    /// `to` is drained. Gives `None` if a read must take over: at the end, or for want of a pipe.
+    /// `to` is ready. Gives `None` if a read must take over: at the end, or for want of a pipe.
     pub fn poll_splice(
         &mut self,
         cx: &mut Context<'_>,
@@ -197,6 +200,7 @@ impl Transport {
         most: u64,
     ) -> Poll<io::Result<Option<usize>>> {
         self.input.release();
+        // A pipe is borrowed only while the receiver is taking bytes.
         ready!(to.stream.tcp().poll_write_ready(cx))?;
         let filled = ready!(Pipe::poll_fill(cx, self.stream.tcp(), most))?;
         Poll::Ready(Ok(filled.map(|(pipe, count)| {

@@ -8,7 +8,7 @@ use super::{failure::Failure, owner::Owner};
 use crate::{
     http::{
         Invalid, Request, Response,
-        http1::{Decoder, Encoder, Parser, blank_lines, write},
+        http1::{Encoder, Parser, blank_lines, write},
     },
     net::{Stream, budget::Token},
     proxy::stream::{BodyError, Event, Http1, Next, Source, Transport},
@@ -64,9 +64,9 @@ impl Connection {
         cx: &mut Context<'_>,
         request: &Request,
     ) -> Poll<Result<Response, Failure>> {
-        let (transport, to_head) = (&mut self.http1.transport, request.method == Method::HEAD);
+        let to_head = request.method == Method::HEAD;
         let response = loop {
-            let input = &mut transport.input;
+            let input = &mut self.http1.transport.input;
             input.consume(blank_lines(input));
             if !input.is_empty() {
                 self.may_be_stale = false;
@@ -76,9 +76,9 @@ impl Connection {
                     break response;
                 }
             }
-            if !matches!(ready!(transport.poll_fill(cx, Http1::HEAD_READ)), Ok(1..)) {
+            if !matches!(ready!(self.http1.poll_fill_head(cx)), Ok(1..)) {
                 let (reused, sent) = (self.may_be_stale, true);
-                return Poll::Ready(Err(match transport.input.is_empty() {
+                return Poll::Ready(Err(match self.http1.transport.input.is_empty() {
                     true => Failure::Closed { reused, sent },
                     false => Failure::BadResponse(Invalid::Malformed),
                 }));
@@ -91,7 +91,7 @@ impl Connection {
         // response to that must never reach another client.
         let is_early = !response.is_interim() && !self.http1.encoder.is_done();
         self.keep_alive &= response.keep_alive && (!is_early || self.is_private);
-        self.http1.decoder = Decoder::new(response.framing);
+        self.http1.start_body(response.framing);
         Poll::Ready(Ok(response))
     }
 
@@ -108,6 +108,7 @@ impl Connection {
             transport,
             decoder,
             encoder,
+            ..
         } = &mut self.http1;
         transport.input.release();
         (self.keep_alive && decoder.is_done() && encoder.is_done())

@@ -12,7 +12,7 @@ use crate::{
     config::OnClientClose,
     http::{
         Framing, Name, Request, Response,
-        http1::{Decoder, Encoder, write},
+        http1::{Encoder, write},
     },
     proxy::{
         exchange::{After, Downstream},
@@ -41,7 +41,7 @@ pub struct Responder<'a> {
 impl<'a> Responder<'a> {
     /// Without a request, it can only refuse.
     pub fn new(client: &'a Client, http1: &'a mut Http1, request: Option<&Request>) -> Self {
-        http1.decoder = Decoder::new(request.map_or(Framing::Empty, |it| it.framing));
+        http1.start_body(request.map_or(Framing::Empty, |it| it.framing));
         Self {
             client,
             http1,
