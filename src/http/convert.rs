@@ -20,16 +20,22 @@ use super::{
 pub fn from_request(head: request::Parts, is_ended: bool) -> Result<Request, Invalid> {
     let path = head.uri.path_and_query().map_or("", PathAndQuery::as_str);
     let mut fields = Fields::with_capacity(256 + path.len(), head.headers.len() + 1);
+    let agrees = |host: &str| {
+        (head.headers.get(HOST))
+            .is_none_or(|it| it.as_bytes().eq_ignore_ascii_case(host.as_bytes()))
+    };
     let target = match (
         head.uri.authority().map(Authority::as_str),
         head.uri.scheme_str(),
     ) {
         (None, _) => fields.store(path.as_bytes()),
-        (Some(host), Some("http" | "https")) if !head.headers.contains_key(HOST) => {
-            fields.push(Name::Host, host.as_bytes());
+        (Some(host), Some("http" | "https")) if agrees(host) => {
+            if !head.headers.contains_key(HOST) {
+                fields.push(Name::Host, host.as_bytes());
+            }
             fields.store(path.as_bytes())
         }
-        // Validation compares it with `Host`, as it does an absolute target of HTTP/1.
+        // Validation refuses this, and the log shows it.
         (Some(host), scheme) => {
             fields.store(format!("{}://{host}{path}", scheme.unwrap_or("")).as_bytes())
         }

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use http::Version;
+use http::{HeaderName, Version};
 
 use super::{
     fields::Fields,
@@ -58,14 +58,27 @@ pub fn add(request: &mut Request, sender: &Sender<'_>) {
 }
 
 /// Some servers merge trailers into the headers, where these would pass for ours.
-pub fn remove_from_trailers(trailers: &mut Fields) {
+pub fn remove_from_trailers(trailers: &mut Fields, edits: Option<&HeaderEdits>) {
+    if let Some(edits) = edits {
+        remove(
+            trailers,
+            edits
+                .remove
+                .iter()
+                .chain(edits.set.iter().map(|(name, _)| name)),
+        );
+    }
     trailers.remove(Names::IDENTITY.union(Names::FORWARDING));
 }
 
-pub fn edit(fields: &mut Fields, edits: &HeaderEdits) {
-    for name in &edits.remove {
+pub fn remove<'a>(fields: &mut Fields, names: impl IntoIterator<Item = &'a HeaderName>) {
+    for name in names {
         fields.retain(|other| !other.eq_ignore_ascii_case(name.as_ref()));
     }
+}
+
+pub fn edit(fields: &mut Fields, edits: &HeaderEdits) {
+    remove(fields, &edits.remove);
     for (name, value) in &edits.set {
         fields.set(name.as_str(), value.as_bytes());
     }

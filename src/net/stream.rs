@@ -12,7 +12,7 @@ use tokio::{
 };
 use tokio_rustls::TlsStream;
 
-use super::{Batched, tcp::Sending};
+use super::{Batched, tcp::Progress};
 
 pub enum Stream {
     Plain(Batched),
@@ -50,8 +50,8 @@ impl Stream {
             || self.tcp().try_io(Interest::READABLE, || Ok(())).is_ok()
     }
 
-    pub fn sending(&self) -> Sending {
-        Sending::of(self.tcp())
+    pub fn progress(&self) -> Progress {
+        Progress::of(self.tcp())
     }
 
     /// Makes the coming close a reset.

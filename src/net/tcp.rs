@@ -36,21 +36,26 @@ pub fn finish_handshake(stream: &TcpStream) {
     let _ = SockRef::from(stream).set_tcp_quickack(true);
 }
 
-/// How a peer is taking what the kernel holds for it.
+/// What the kernel knows of a connection's progress.
 ///
 /// A socket's send buffer can hold megabytes, and takes more only once much of that has gone. So a
 /// peer that reads slowly may seem silent for long. Ask this when a timeout is about to end it.
 #[derive(Default)]
-pub struct Sending {
+pub struct Progress {
     /// When the peer last took data.
     pub last_delivery: Duration,
     /// How long data that was sent has gone without any acknowledgement.
     pub unacknowledged_for: Duration,
-    has_backlog: bool,
+    /// Bytes that wait for the peer to make room.
+    pub unsent: u64,
+    pub has_fin: bool,
+    pub is_reset: bool,
 }
 
-impl Sending {
+impl Progress {
     pub fn of(stream: &TcpStream) -> Self {
+        const CLOSE: u8 = 7;
+        const CLOSE_WAIT: u8 = 8;
         let Ok(info) = sys::tcp_info(stream.as_fd()) else {
             return Self::default();
         };
@@ -59,14 +64,15 @@ impl Sending {
         Self {
             // Retransmissions count as sent, and replies to window probes as acknowledgements.
             last_delivery: clock::now().saturating_sub(since_sent.max(since_ack)),
-            unacknowledged_for: since_ack * u32::from(info.tcpi_unacked > 0),
-            has_backlog: info.tcpi_notsent_bytes > 0,
+            unacknowledged_for: if info.tcpi_unacked > 0 {
+                since_ack
+            } else {
+                Duration::ZERO
+            },
+            unsent: info.tcpi_notsent_bytes.into(),
+            has_fin: info.tcpi_state == CLOSE_WAIT,
+            is_reset: info.tcpi_state == CLOSE,
         }
-    }
-
-    /// `last_delivery` if more data is waiting for the peer, or else zero.
-    pub fn while_backlogged(&self) -> Duration {
-        self.last_delivery * u32::from(self.has_backlog)
     }
 }
 

@@ -44,14 +44,19 @@ pub async fn run(
     let mut exchange = Exchange::new(client, downstream, timer, Some(request));
     let error = match plan::plan(request, client, &mut exchange.report) {
         Ok(Plan::Forward(pool)) => match exchange.forward(request, &pool).await {
-            Ok(forwarded) => return exchange.relay(forwarded).await,
+            Ok(mut forwarded) => {
+                let relayed = exchange.relay(&mut forwarded).await;
+                return exchange.finish(forwarded, relayed);
+            }
             Err(Stop::ClientGone(ending)) => return exchange.client_gone(ending),
             Err(Stop::Error(error)) => error,
         },
-        Ok(Plan::Respond(response)) => return Box::pin(exchange.respond(response, b"")).await,
+        Ok(Plan::Respond(response)) => {
+            return Box::pin(exchange.send_own(response, b"", After::Continue)).await;
+        }
         Err(error) => error,
     };
-    Box::pin(exchange.respond_with_error(error)).await
+    Box::pin(exchange.send_error(error)).await
 }
 
 /// Responds to what could not be read as a request.
@@ -62,7 +67,7 @@ pub async fn refuse(
     error: ProxyError,
 ) -> End {
     let exchange = Exchange::new(client, downstream, timer, None);
-    exchange.respond_with_error(error).await
+    exchange.send_error(error).await
 }
 
 /// Counts and logs a request that its client cancelled before we took it up.

@@ -74,7 +74,7 @@ impl Tunnel {
             Poll::Pending => {
                 let idle = listener.routes().config().tunnel_idle();
                 let delivered =
-                    || (downstream.sending().last_delivery).max(upstream.sending().last_delivery);
+                    || (downstream.progress().last_delivery).max(upstream.progress().last_delivery);
                 ready!((client.timer).poll_idle(cx, &mut self.last_moved, idle, delivered));
                 Ending::IDLE
             }

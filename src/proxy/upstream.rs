@@ -12,7 +12,7 @@ mod server;
 pub mod udp;
 
 pub use {
-    connect::{Wanted, connect, release},
+    connect::{Reuse, Wanted, connect, release},
     failure::Failure,
     idle::{Lease, Pool},
     private::PrivateConnections,

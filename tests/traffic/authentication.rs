@@ -196,3 +196,25 @@ fn credentials_for_one_request_leave_connections_shared() {
     }
     assert!(server.accepted() <= 3, "{} connections", server.accepted());
 }
+
+#[test]
+fn a_challenge_to_a_client_that_expects_continue_leaves_its_connection_open() {
+    let server = scripted_http(|conn, mut request| {
+        if request.header("expect").is_none() {
+            conn.read_body(&mut request.message)?;
+        }
+        conn.try_send(response_bytes(401, &[], b""))
+    });
+    let (_lb, front) = setup().server(&server).start();
+    let mut conn = Conn::open(front);
+    let headers = [
+        ("Authorization", "NTLM hello"),
+        ("Expect", "100-continue"),
+        ("Content-Length", "4"),
+    ];
+    conn.send(request_bytes("PUT", "/", &headers, b""));
+    assert_eq!(conn.read_response_head().unwrap().status, 100);
+    conn.send("body");
+    let challenge = conn.read_response().unwrap();
+    assert_eq!((challenge.status, challenge.closes()), (401, false));
+}

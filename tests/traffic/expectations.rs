@@ -203,3 +203,20 @@ fn an_empty_expectation_is_none_and_an_unknown_one_gets_417() {
         }
     }
 }
+
+#[test]
+fn a_server_that_accepts_without_a_continue_gets_the_body() {
+    let (tell, told) = mpsc::channel();
+    let server = scripted_http(move |conn, _| {
+        conn.try_send(response_bytes(200, &[], b""))?;
+        tell.send(conn.read_bytes(4)?).unwrap();
+        Ok(())
+    });
+    let (_lb, front) = Setup::new("http").server(&server).start();
+    for version in VERSIONS {
+        let mut waiting = Waiting::begin(version, front, "100-continue");
+        assert_eq!([waiting.next_status(), waiting.next_status()], [100, 200]);
+        waiting.send_body();
+        assert_eq!(told.recv_timeout(PATIENCE).unwrap(), b"body");
+    }
+}

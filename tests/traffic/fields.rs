@@ -149,3 +149,30 @@ fn fields_keep_their_order_between_versions() {
         }
     }
 }
+
+#[test]
+fn a_routes_edits_hold_for_trailers_and_early_hints() {
+    let server = scripted_http(|conn, mut request| {
+        conn.read_body(&mut request.message)?;
+        conn.try_send(response_bytes(
+            103,
+            &[("X-Internal", "1"), ("Link", "</a>")],
+            b"",
+        ))?;
+        let names = Vec::from_iter(request.trailers.iter().map(|(name, _)| &**name));
+        conn.try_send(response_bytes(200, &[], names.join(",").as_bytes()))
+    });
+    let edits = "request_headers = { remove = ['X-Admin'], set = { X-Tier = 'a' } }, \
+                 response_headers.remove = ['X-Internal']";
+    let routes = format!("routes = [{{ path = '/', pool = 'back', {edits} }}]");
+    let (_lb, front) = Setup::new("http").listener(&routes).server(&server).start();
+    let headers = [
+        ("Transfer-Encoding", "chunked"),
+        ("Trailer", "X-Admin, X-Tier, X-Sum"),
+    ];
+    let body = b"0\r\nX-Admin: 1\r\nX-Tier: b\r\nX-Sum: 7\r\n\r\n";
+    let mut conn = Conn::open(front);
+    conn.send(request_bytes("POST", "/", &headers, body));
+    assert_eq!(conn.read_response_head().unwrap().headers.len(), 1);
+    assert_eq!(conn.read_response().unwrap().text(), "X-Sum");
+}

@@ -28,6 +28,7 @@ mod proxy_protocol;
 mod raw2;
 mod retries;
 mod shared_cookies;
+mod sharing;
 mod stalls;
 mod steady;
 mod sticky;

@@ -32,7 +32,7 @@ pub async fn close(client: &Client, transport: &RefCell<Transport>, linger: Dura
             Poll::Ready(result) => Poll::Ready(result.is_ok()),
             Poll::Pending if is_cut(cx) => Poll::Ready(false),
             Poll::Pending => {
-                let delivered = || transport.stream.sending().last_delivery;
+                let delivered = || transport.stream.progress().last_delivery;
                 (client.timer.poll_idle(cx, &mut since, timeout, delivered)).map(|()| false)
             }
         }

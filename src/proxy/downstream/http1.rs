@@ -41,7 +41,7 @@ pub struct Connection {
 }
 
 /// What becomes of a connection that carries no more HTTP/1 requests.
-enum Fate {
+enum Outcome {
     Close,
     Reset,
     Refuse(ProxyError),
@@ -69,35 +69,35 @@ impl Connection {
     )]
     pub fn serve(mut self) -> impl Future<Output = ()> {
         async move {
-            let fate = loop {
+            let outcome = loop {
                 let exchange = match poll_fn(|cx| self.poll_request(cx)).await {
                     Ok(request) => Box::pin(self.exchange(request)),
-                    Err(fate) => break fate,
+                    Err(outcome) => break outcome,
                 };
-                if let Some(fate) = exchange.await {
-                    break fate;
+                if let Some(outcome) = exchange.await {
+                    break outcome;
                 }
             };
-            Box::pin(self.finish(fate)).await;
+            Box::pin(self.finish(outcome)).await;
         }
     }
 
     pub async fn refuse(self, error: ProxyError) {
-        self.finish(Fate::Refuse(error)).await;
+        self.finish(Outcome::Refuse(error)).await;
     }
 
-    fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Result<Request, Fate>> {
+    fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Result<Request, Outcome>> {
         let (client, transport) = (&self.client.tcp, &mut self.http1.transport);
         let phase = client.slot.phase(cx);
         // The end of the last response may have come back from the batch.
         match transport.poll_flush(cx) {
-            Poll::Ready(Ok(())) if phase == Phase::Cut => return Poll::Ready(Err(Fate::Close)),
+            Poll::Ready(Ok(())) if phase == Phase::Cut => return Poll::Ready(Err(Outcome::Close)),
             Poll::Ready(Ok(())) => {}
             Poll::Pending if phase != Phase::Cut => {
                 let timeout = client.listener().idle_timeout();
-                return self.poll_idle(cx, timeout).map(|()| Err(Fate::Reset));
+                return self.poll_idle(cx, timeout).map(|()| Err(Outcome::Reset));
             }
-            _ => return Poll::Ready(Err(Fate::Reset)),
+            _ => return Poll::Ready(Err(Outcome::Reset)),
         }
         if self.pipelined == PIPELINED_TURN {
             self.pipelined = 0;
@@ -110,13 +110,13 @@ impl Connection {
             }
             match self.http1.poll_fill_head(cx) {
                 Poll::Ready(Ok(1..)) => {}
-                Poll::Ready(_) => return Poll::Ready(Err(Fate::Close)),
+                Poll::Ready(_) => return Poll::Ready(Err(Outcome::Close)),
                 Poll::Pending => return self.poll_timeout(cx, phase).map(Err),
             }
         }
     }
 
-    fn parse(&mut self) -> Result<Option<Request>, Fate> {
+    fn parse(&mut self) -> Result<Option<Request>, Outcome> {
         let input = &mut self.http1.transport.input;
         // These are no activity: they neither end idleness nor start `header_timeout`.
         input.consume(blank_lines(input));
@@ -139,13 +139,13 @@ impl Connection {
             Err(_)
                 if self.is_first && !self.client.is_tls && input.starts_with(b"PRI * HTTP/2") =>
             {
-                Err(Fate::Http2)
+                Err(Outcome::Http2)
             }
-            Err(invalid) => Err(Fate::Refuse(invalid.into())),
+            Err(invalid) => Err(Outcome::Refuse(invalid.into())),
         }
     }
 
-    fn poll_timeout(&mut self, cx: &mut Context<'_>, phase: Phase) -> Poll<Fate> {
+    fn poll_timeout(&mut self, cx: &mut Context<'_>, phase: Phase) -> Poll<Outcome> {
         let (listener, timer) = (self.client.tcp.listener(), &self.client.tcp.timer);
         match (self.is_request_due, phase) {
             (false, Phase::Stopping) => {}
@@ -156,42 +156,44 @@ impl Connection {
             (true, _) => {
                 let timeout = listener.timeout(listener.routes().config().header_timeout);
                 ready!(timer.poll_until(cx, self.since + timeout));
-                return Poll::Ready(Fate::Refuse(ProxyError::HEADER_TIMEOUT));
+                return Poll::Ready(Outcome::Refuse(ProxyError::HEADER_TIMEOUT));
             }
         }
-        Poll::Ready(Fate::Close)
+        Poll::Ready(Outcome::Close)
     }
 
     /// A client that is still reading the last response is not idle.
     fn poll_idle(&mut self, cx: &mut Context<'_>, timeout: Duration) -> Poll<()> {
-        let delivered = || self.http1.transport.stream.sending().last_delivery;
+        let delivered = || self.http1.transport.stream.progress().last_delivery;
         (self.client.tcp.timer).poll_idle(cx, &mut self.since, timeout, delivered)
     }
 
     /// Gives `None` if another request may follow.
-    async fn exchange(&mut self, mut request: Request) -> Option<Fate> {
+    async fn exchange(&mut self, mut request: Request) -> Option<Outcome> {
         let (client, timer) = (&self.client, &self.client.tcp.timer);
         let mut responder = Responder::new(&client.tcp, &mut self.http1, Some(&request));
         match exchange::run(client, &mut responder, timer, &mut request).await {
             End::Complete if responder.can_continue() => {}
-            End::Complete => return Some(Fate::Close),
-            End::Truncated(_) if responder.shows_truncation() => return Some(Fate::Close),
-            End::Truncated(_) | End::Reset(_) => return Some(Fate::Reset),
-            End::Upgraded(upgraded) => return Some(Fate::Tunnel(upgraded)),
+            End::Complete => return Some(Outcome::Close),
+            End::Truncated(_) if responder.shows_truncation() => return Some(Outcome::Close),
+            End::Truncated(_) | End::Reset(_) => return Some(Outcome::Reset),
+            End::Upgraded(upgraded) => return Some(Outcome::Tunnel(upgraded)),
         }
         (self.since, self.is_request_due, self.is_first) = (clock::now(), false, false);
         self.pipelined += u8::from(!self.http1.transport.input.is_empty());
         None
     }
 
-    async fn finish(mut self, fate: Fate) {
+    async fn finish(mut self, outcome: Outcome) {
         let (client, http1) = (&self.client, &mut self.http1);
-        let is_sending = match fate {
-            Fate::Reset => return http1.transport.stream.abort(),
-            Fate::Http2 => return Box::pin(http2::serve(self.client, self.http1.transport)).await,
-            Fate::Tunnel(mut upgraded) => return self.tunnel(&mut upgraded).await,
-            Fate::Close => !http1.decoder.is_done() || !http1.transport.is_quiet(),
-            Fate::Refuse(error) => {
+        let is_sending = match outcome {
+            Outcome::Reset => return http1.transport.stream.abort(),
+            Outcome::Http2 => {
+                return Box::pin(http2::serve(self.client, self.http1.transport)).await;
+            }
+            Outcome::Tunnel(mut upgraded) => return self.tunnel(&mut upgraded).await,
+            Outcome::Close => !http1.decoder.is_done() || !http1.transport.is_quiet(),
+            Outcome::Refuse(error) => {
                 let (mut responder, timer) =
                     (Responder::new(&client.tcp, http1, None), &client.tcp.timer);
                 match Box::pin(exchange::refuse(client, &mut responder, timer, error)).await {

@@ -196,8 +196,11 @@ impl Driver<'_> {
             None if self.has_served => listener.timeout(listener.idle_timeout()),
             None => listener.timeout(listener.routes().config().header_timeout),
         };
-        // A client that is still reading its responses is not idle.
-        let delivered = || self.shared.last_delivery() * u32::from(self.has_served);
+        // A client that is still reading its responses is not idle. One that only pings is.
+        let delivered = || match self.shared.transport.borrow().stream.progress() {
+            progress if self.has_served && progress.unsent > 0 => progress.last_delivery,
+            _ => Duration::ZERO,
+        };
         (client.timer).poll_idle(cx, &mut self.idle_since, timeout, delivered)
     }
 }

@@ -10,10 +10,10 @@ use http::StatusCode;
 
 use super::{deadline::Wait, downstream::Downstream, error::ProxyError, state::Exchange};
 use crate::{
-    http::{Framing, Request, Response},
+    http::{Request, Response, forwarding},
     proxy::{
         listener::Ending,
-        upstream::{self, Failure, Lease, Pool, Upstream, Wanted},
+        upstream::{self, Failure, Lease, Pool, Reuse, Upstream, Wanted},
     },
 };
 
@@ -34,7 +34,7 @@ impl<D: Downstream> Exchange<'_, D> {
         request: &Request,
         pool: &Pool,
         lease: &mut Lease,
-        may_reuse: bool,
+        reuse: Reuse,
     ) -> Result<(Upstream, Response), Failed> {
         self.restart_deadline();
         self.upload.restart();
@@ -47,14 +47,17 @@ impl<D: Downstream> Exchange<'_, D> {
             ends: client.tcp.ends,
             port: client.tcp.port,
             private: &client.private,
-            may_reuse,
+            reuse,
             timer: self.timer,
         };
         let connected = {
             let mut connect = pin!(upstream::connect(wanted, &mut took));
             poll_fn(|cx| match connect.as_mut().poll(cx) {
                 Poll::Ready(connected) => Poll::Ready(connected.map_err(Failed::Server)),
-                Poll::Pending => self.poll_gone(cx),
+                Poll::Pending => self
+                    .downstream
+                    .poll_gone(cx)
+                    .map(|it| Err(Failed::ClientGone(it))),
             })
             .await
         };
@@ -80,11 +83,12 @@ impl<D: Downstream> Exchange<'_, D> {
         upstream: &mut Upstream,
     ) -> Poll<Result<Response, Failed>> {
         loop {
-            let uploaded = self.upload.poll(cx, self.downstream, upstream);
-            if let Err(error) = uploaded {
+            if let Err(error) = self.poll_upload(cx, upstream) {
                 // A reset from the client breaks its body too.
-                let _: Poll<()> = self.poll_gone(cx)?;
-                return Poll::Ready(Err(Failed::Client(error.into())));
+                return Poll::Ready(Err(match self.downstream.poll_gone(cx) {
+                    Poll::Ready(ending) => Failed::ClientGone(ending),
+                    Poll::Pending => Failed::Client(error.into()),
+                }));
             }
             let mut interim = 0..MAX_INTERIM;
             while let Poll::Ready(response) = upstream.poll_response(cx, request) {
@@ -92,7 +96,7 @@ impl<D: Downstream> Exchange<'_, D> {
                 if !response.is_interim() {
                     return Poll::Ready(Ok(response));
                 } else if interim.next().is_some() {
-                    self.pass_interim(&response);
+                    self.pass_interim(response);
                 }
             }
             if lease.poll_cut(cx).is_ready() {
@@ -105,13 +109,13 @@ impl<D: Downstream> Exchange<'_, D> {
                 let (reused, sent) = (true, true);
                 return Poll::Ready(Err(Failed::Server(Failure::Closed { reused, sent })));
             }
-            let _: Poll<()> = self.poll_gone(cx)?;
+            if let Poll::Ready(ending) = self.downstream.poll_gone(cx) {
+                return Poll::Ready(Err(Failed::ClientGone(ending)));
+            }
             let wait = Wait::before_response(self.upload.flow(), self.upload.awaits_continue());
             ready!(self.poll_deadline(cx, wait, Some((lease, upstream)), 0));
             match wait {
-                Wait::Continue => {
-                    self.pass_interim(&Response::new(StatusCode::CONTINUE, Framing::Omitted(None)));
-                }
+                Wait::Continue => self.send_continue(),
                 Wait::RequestBody => {
                     return Poll::Ready(Err(Failed::Client(ProxyError::BODY_TIMEOUT)));
                 }
@@ -120,16 +124,13 @@ impl<D: Downstream> Exchange<'_, D> {
         }
     }
 
-    /// A client gets one 100, and only if it asked.
-    fn pass_interim(&mut self, response: &Response) {
-        if response.status != StatusCode::CONTINUE
-            || std::mem::take(&mut self.upload.expects_continue)
-        {
-            self.downstream.send_interim(response);
+    fn pass_interim(&mut self, mut response: Response) {
+        if response.status == StatusCode::CONTINUE {
+            return self.send_continue();
         }
-    }
-
-    fn poll_gone<T>(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, Failed>> {
-        (self.downstream.poll_gone(cx)).map(|ending| Err(Failed::ClientGone(ending)))
+        if let Some(route) = self.report.route() {
+            forwarding::remove(&mut response.fields, &route.response_headers.remove);
+        }
+        self.downstream.send_interim(&response);
     }
 }

@@ -40,19 +40,19 @@ pub struct RenewedBy {
 impl Wait {
     pub fn before_response(upload: Flow, awaits_continue: bool) -> Self {
         match upload {
-            Flow::Source if awaits_continue => Self::Continue,
-            Flow::Source => Self::RequestBody,
-            Flow::Sink | Flow::Done => Self::Response,
+            Flow::AwaitsSource if awaits_continue => Self::Continue,
+            Flow::AwaitsSource => Self::RequestBody,
+            Flow::AwaitsSink | Flow::Done => Self::Response,
         }
     }
 
     /// `is_closing` says that the response told the client so.
-    pub fn after_response(upload: Flow, download: Flow, is_closing: bool) -> Self {
-        match (download, upload) {
-            (Flow::Source, _) => Self::ResponseBody,
-            (Flow::Sink, _) => Self::ClientRead,
-            (Flow::Done, Flow::Source) if is_closing => Self::Linger,
-            (Flow::Done, _) => Self::RestOfUpload,
+    pub fn after_response(download: Flow, is_closing: bool) -> Self {
+        match download {
+            Flow::AwaitsSource => Self::ResponseBody,
+            Flow::AwaitsSink => Self::ClientRead,
+            Flow::Done if is_closing => Self::Linger,
+            Flow::Done => Self::RestOfUpload,
         }
     }
 
@@ -70,8 +70,8 @@ impl Wait {
 
     pub fn renewed_by(self, is_grpc: bool) -> RenewedBy {
         let (server_reading, client_reading) = match self {
-            Self::Continue | Self::RequestBody | Self::Linger => (false, false),
-            Self::Response => (true, false),
+            Self::Continue | Self::RequestBody => (false, false),
+            Self::Response | Self::Linger => (true, false),
             Self::ResponseBody | Self::ClientRead | Self::RestOfUpload => (true, true),
         };
         RenewedBy {

@@ -30,7 +30,8 @@ pub trait Downstream: Source + Sink {
 
     fn send_response(&mut self, response: &mut Response, after: After) -> Result<(), SinkClosed>;
 
-    /// Ready once the request is cancelled. The task is also woken when a timeout is changed.
+    /// Ready once the request is cancelled. It keeps interim responses moving, and has the task
+    /// woken when a timeout is changed.
     fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<Ending>;
 
     /// When the client's TCP last took data that this exchange may be waiting behind.

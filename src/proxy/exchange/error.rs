@@ -78,7 +78,7 @@ impl ProxyError {
     pub const REJECTED: Self = Self::new(
         StatusCode::BAD_GATEWAY,
         "http_protocol_error",
-        "the server refused the request as malformed",
+        "the server refused the request as malformed or excessive",
     );
     pub const RESPONSE_TOO_LARGE: Self = Self::new(
         StatusCode::BAD_GATEWAY,
@@ -168,7 +168,7 @@ impl From<Failure> for ProxyError {
             Failure::Timeout => Self::NO_RESPONSE,
             Failure::BadResponse(Invalid::TooLarge) => Self::RESPONSE_TOO_LARGE,
             Failure::BadResponse(_) => Self::BAD_RESPONSE,
-            Failure::Rejected => Self::REJECTED,
+            Failure::Rejected { .. } => Self::REJECTED,
             Failure::BadRequest(invalid) => invalid.into(),
         }
     }

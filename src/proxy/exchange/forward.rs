@@ -18,11 +18,11 @@ use crate::{
     pool::Ask,
     proxy::{
         listener::Ending,
-        upstream::{Lease, Pool, Upstream},
+        upstream::{Lease, Pool, Reuse, Upstream},
     },
 };
 
-/// A server that closes after waiting this long for the client's body is not blamed.
+/// A server that closes after waiting this long in all for the client's body is not blamed.
 const CLIENT_STALL: Duration = Duration::from_secs(1);
 
 /// A server's response, whose body has yet to be read.
@@ -40,6 +40,11 @@ pub enum Stop {
 impl<D: Downstream> Exchange<'_, D> {
     pub async fn forward(&mut self, request: &mut Request, pool: &Pool) -> Result<Forwarded, Stop> {
         let (key, cookie) = pool.with_config(|config| self.prepare(request, pool, config));
+        // A challenge must find the connection open, which it would not after a withheld body.
+        if self.upload.expects_continue && request.authenticates_connection() {
+            request.fields.remove(Name::Expect);
+            self.send_continue();
+        }
         let client = self.client;
         let ask = Ask {
             client: client.tcp.ends.client.ip(),
@@ -51,10 +56,10 @@ impl<D: Downstream> Exchange<'_, D> {
             now: self.report.entry.began,
         };
         let mut lease = pool.pick(ask).map_err(|it| Stop::Error(it.into()))?;
-        let (mut tried, mut may_reuse) = (Vec::new(), true);
+        let (mut tried, mut reuse) = (Vec::new(), Reuse::Any);
         loop {
             self.report.trying(&lease, tried.len());
-            let result = self.attempt(request, pool, &mut lease, may_reuse).await;
+            let result = self.attempt(request, pool, &mut lease, reuse).await;
             let now = clock::now();
             let (facts, took) = (
                 self.facts(request, &lease, now),
@@ -81,7 +86,11 @@ impl<D: Downstream> Exchange<'_, D> {
             };
             match retry {
                 Retry::NewConnection => {
-                    may_reuse = false;
+                    reuse = if reuse == Reuse::Any {
+                        Reuse::Recent
+                    } else {
+                        Reuse::None
+                    };
                     continue;
                 }
                 Retry::WithoutUpgrade => {
@@ -92,7 +101,7 @@ impl<D: Downstream> Exchange<'_, D> {
                     tried.push(lease.server().id);
                     let tried = &tried[..];
                     if let Ok(next) = pool.pick(Ask { tried, now, ..ask }) {
-                        (lease, may_reuse) = (next, true);
+                        (lease, reuse) = (next, Reuse::Any);
                         continue;
                     }
                 }
@@ -142,7 +151,7 @@ impl<D: Downstream> Exchange<'_, D> {
         Facts {
             is_idempotent: request.method.is_idempotent(),
             has_whole_body: self.upload.replay.can_repeat(),
-            is_client_stalled: self.waited(|wait| wait == Wait::RequestBody, now) >= CLIENT_STALL,
+            is_client_stalled: self.waited_for_client(now) >= CLIENT_STALL,
             is_other_protocol: request.upgrade().is_some()
                 && lease.config().http_version == HttpVersion::Http2,
         }

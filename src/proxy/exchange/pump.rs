@@ -12,9 +12,9 @@ const PIECE_COST: usize = 1024;
 /// What a body is waiting for.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Flow {
-    Source,
+    AwaitsSource,
     #[default]
-    Sink,
+    AwaitsSink,
     Done,
 }
 
@@ -46,7 +46,7 @@ impl Pump {
         source: &mut impl Source,
         sink: &mut impl Sink,
     ) -> Poll<Result<(), PumpError>> {
-        self.flow = Flow::Sink;
+        self.flow = Flow::AwaitsSink;
         let mut spent = 0;
         while !sink.is_complete() {
             ready!(sink.poll_ready(cx))?;
@@ -59,7 +59,7 @@ impl Pump {
             };
             let Poll::Ready(count) = step else {
                 ready!(sink.poll_flush(cx))?;
-                self.flow = Flow::Source;
+                self.flow = Flow::AwaitsSource;
                 return Poll::Pending;
             };
             // What came before an error is sent on, if it fits.

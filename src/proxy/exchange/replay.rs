@@ -3,6 +3,7 @@
 use std::task::{Context, Poll, ready};
 
 use crate::{
+    config::HeaderEdits,
     http::{Fields, Framing, forwarding},
     proxy::stream::{BodyError, Data, Event, Next, Raw, Source},
 };
@@ -54,6 +55,8 @@ pub struct Reading<'a, S> {
     pub replay: &'a mut Replay,
     pub client: &'a mut S,
     pub position: u64,
+    /// The route's, which trailers must not get around.
+    pub edits: Option<&'a HeaderEdits>,
 }
 
 impl<S: Source> Source for Reading<'_, S> {
@@ -81,7 +84,8 @@ impl<S: Source> Source for Reading<'_, S> {
                     return Poll::Ready(Ok(Event::Data { data, is_last }));
                 }
                 Event::End(mut trailers) => {
-                    (trailers.iter_mut()).for_each(|it| forwarding::remove_from_trailers(it));
+                    (trailers.iter_mut())
+                        .for_each(|it| forwarding::remove_from_trailers(it, self.edits));
                     (replay.is_ended, replay.trailers) = (true, trailers);
                 }
             }

@@ -7,6 +7,7 @@ use http::Version;
 use super::client::HttpClient;
 use crate::{
     clock,
+    config::Route,
     http::{Name, Request, target},
     pool::Server,
     proxy::{
@@ -50,6 +51,10 @@ impl Report {
             details,
             routes,
         }
+    }
+
+    pub fn route(&self) -> Option<&Route> {
+        self.routes.route(self.entry.matched)
     }
 
     pub fn trying(&mut self, lease: &Lease, servers_before: usize) {

@@ -59,38 +59,49 @@ struct Download {
 type Broken = (Ending, End);
 
 impl<D: Downstream> Exchange<'_, D> {
-    pub async fn relay(mut self, forwarded: Forwarded) -> End {
+    /// Sends the server's response, and the rest of the request's body.
+    pub async fn relay(&mut self, forwarded: &mut Forwarded) -> Result<(), End> {
         let Forwarded {
-            mut lease,
-            mut upstream,
-            mut response,
+            lease,
+            upstream,
+            response,
         } = forwarded;
         if self.report.routes.config().debug_headers {
-            add_debug_headers(&mut response.fields, &lease);
+            add_debug_headers(&mut response.fields, lease);
         }
-        let (is_upgrade, after) = (response.is_upgrade(), self.after(&response, &upstream));
+        let after = self.settle_upload(response, upstream);
         let mut download = Download {
             pump: Pump::default(),
             is_closing: after == After::Close,
             is_upload_broken: false,
         };
         let result = match self.send_response(response, after) {
-            Ok(()) => {
-                poll_fn(|cx| self.poll_bodies(cx, &mut lease, &mut upstream, &mut download)).await
-            }
+            Ok(()) => poll_fn(|cx| self.poll_bodies(cx, lease, upstream, &mut download)).await,
             Err(broken) => Err(broken),
         };
         self.report.entry.bytes_in = self.upload.replay.received;
         self.report.entry.bytes_out = download.pump.moved;
-        if let Err((ending, end)) = result {
-            upstream.abort();
+        result.map_err(|(ending, end)| {
             self.report.ending.get_or_insert(ending);
+            end
+        })
+    }
+
+    /// Keeps the server's connection for another request or for a tunnel, or else resets it.
+    pub fn finish(mut self, forwarded: Forwarded, relayed: Result<(), End>) -> End {
+        let Forwarded {
+            lease,
+            upstream,
+            response,
+        } = forwarded;
+        if let Err(end) = relayed {
+            upstream.abort();
             return end;
         }
         let now = clock::now();
         // How long a tunnel lasts is not how long its request took.
         self.report.count(now);
-        match is_upgrade {
+        match response.is_upgrade() {
             true if self.upload.is_stopped => End::Reset(Reason::CANCEL),
             true => End::Upgraded(Box::new(Upgraded {
                 report: self.report,
@@ -110,13 +121,17 @@ impl<D: Downstream> Exchange<'_, D> {
 
     /// A server may respond before it has the whole request. Whatever the client still sends is
     /// passed on, but after an error the client may well send no more.
-    fn after(&mut self, response: &Response, upstream: &Upstream) -> After {
-        let upload = &mut self.upload;
+    fn settle_upload(&mut self, response: &Response, upstream: &Upstream) -> After {
         let is_refusal = response.status.as_u16() >= 300;
-        upload.is_stopped |= is_refusal && upload.awaits_continue();
+        match self.upload.awaits_continue() {
+            true if is_refusal => self.upload.is_stopped = true,
+            // The server has accepted a body that the client would otherwise never send.
+            true => self.send_continue(),
+            false => {}
+        }
         // A login's challenge is of no use on another connection.
-        let may_end = upload.awaits_continue() || is_refusal && !upstream.is_private();
-        match !upload.replay.is_complete() && (may_end || upload.is_stopped) {
+        let may_end = self.upload.is_stopped || is_refusal && !upstream.is_private();
+        match may_end && !self.upload.replay.is_complete() {
             true => After::Close,
             false => After::Continue,
         }
@@ -134,7 +149,7 @@ impl<D: Downstream> Exchange<'_, D> {
         if lease.is_cut() {
             return Poll::Ready(server_out());
         }
-        if self.upload.poll(cx, self.downstream, upstream).is_err() {
+        if self.poll_upload(cx, upstream).is_err() {
             download.is_upload_broken = true;
             upstream.stop_upload();
         }
@@ -156,8 +171,7 @@ impl<D: Downstream> Exchange<'_, D> {
         if lease.poll_cut(cx).is_ready() {
             return Poll::Ready(server_out());
         }
-        let wait =
-            Wait::after_response(self.upload.flow(), download.pump.flow, download.is_closing);
+        let wait = Wait::after_response(download.pump.flow, download.is_closing);
         let downloaded = download.pump.moved + self.downstream.sent();
         let ending = match self.downstream.poll_gone(cx) {
             Poll::Ready(ending) => ending,
@@ -173,18 +187,15 @@ impl<D: Downstream> Exchange<'_, D> {
         }))
     }
 
-    pub async fn respond_with_error(mut self, error: ProxyError) -> End {
+    pub async fn send_error(mut self, error: ProxyError) -> End {
         self.report.ending = Some(Ending(Side::Evenkeel, error.kind));
         let (response, body) = error.to_response();
         self.send_own(response, body.as_bytes(), error.after())
             .await
     }
 
-    pub async fn respond(self, response: Response, body: &[u8]) -> End {
-        self.send_own(response, body, After::Continue).await
-    }
-
-    async fn send_own(mut self, mut response: Response, body: &[u8], mut after: After) -> End {
+    /// Sends a response that we generated.
+    pub async fn send_own(mut self, mut response: Response, body: &[u8], mut after: After) -> End {
         if after == After::Continue && !self.upload.replay.is_complete() {
             after = After::Close;
         }
@@ -192,7 +203,7 @@ impl<D: Downstream> Exchange<'_, D> {
             response.framing = Framing::Omitted(response.framing.length());
         }
         self.report.entry.bytes_in = self.upload.replay.received;
-        if let Err((_, end)) = self.send_response(response, after) {
+        if let Err((_, end)) = self.send_response(&mut response, after) {
             return end;
         }
         let (mut pump, mut body) = (Pump::default(), OwnBody(body));
@@ -216,15 +227,15 @@ impl<D: Downstream> Exchange<'_, D> {
         End::Reset(Reason::CANCEL)
     }
 
-    fn send_response(&mut self, mut response: Response, after: After) -> Result<(), Broken> {
+    fn send_response(&mut self, response: &mut Response, after: After) -> Result<(), Broken> {
         self.report.status = response.status.as_u16();
-        if let Some(route) = self.report.routes.route(self.report.entry.matched) {
+        if let Some(route) = self.report.route() {
             forwarding::edit(&mut response.fields, &route.response_headers);
         }
         if !response.fields.has(Name::Date) {
             add_date(&mut response.fields);
         }
-        (self.downstream.send_response(&mut response, after))
+        (self.downstream.send_response(response, after))
             .map_err(|_| (Ending::CLIENT_CLOSED, End::Reset(Reason::INTERNAL_ERROR)))
     }
 

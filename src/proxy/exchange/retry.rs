@@ -7,7 +7,7 @@ pub struct Facts {
     pub is_idempotent: bool,
     /// All that was read of the body can be sent again.
     pub has_whole_body: bool,
-    /// The server had been waiting for the client's body for a while, and may have given up.
+    /// The server had waited a while for the client's body, and may have given up.
     pub is_client_stalled: bool,
     /// The client's upgrade offer made us speak HTTP/1.1 to a pool of HTTP/2.
     pub is_other_protocol: bool,
@@ -56,7 +56,11 @@ pub fn decide(failure: Failure, facts: Facts) -> Verdict {
         Closed { sent, .. } => verdict(!facts.is_client_stalled, repeat(sent, OtherServer)),
         ServerOut => verdict(false, repeat(true, OtherServer)),
         Failure::Timeout | BadResponse(_) => verdict(!facts.is_other_protocol, No),
-        Rejected | BadRequest(_) => verdict(false, No),
+        Rejected {
+            maybe_another: true,
+            sent,
+        } => verdict(false, repeat(sent, NewConnection)),
+        Rejected { .. } | BadRequest(_) => verdict(false, No),
     }
 }
 

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use http::Method;
+use http::{Method, StatusCode};
 
 use super::{
     client::HttpClient, deadline::Wait, downstream::Downstream, replay::Replay, report::Report,
@@ -13,9 +13,9 @@ use super::{
 };
 use crate::{
     clock,
-    http::{Framing, Request},
+    http::{Framing, Request, Response},
     proxy::{
-        stream::Sink,
+        stream::{BodyError, Sink},
         timer::Timer,
         upstream::{Lease, Upstream},
     },
@@ -32,6 +32,8 @@ pub struct Exchange<'a, D> {
     /// What it is waiting for, and a count of the bytes that had moved by then.
     waiting: Option<(Wait, u64)>,
     since: Duration,
+    /// Earlier waits of this try for the client's body.
+    waited_for_client: Duration,
 }
 
 impl<'a, D: Downstream> Exchange<'a, D> {
@@ -51,6 +53,7 @@ impl<'a, D: Downstream> Exchange<'a, D> {
             is_head: request.is_some_and(|request| request.method == Method::HEAD),
             is_grpc: false,
             waiting: None,
+            waited_for_client: Duration::ZERO,
             since: report.entry.began,
             report,
         }
@@ -58,7 +61,29 @@ impl<'a, D: Downstream> Exchange<'a, D> {
 
     /// Starts the next deadline anew, whatever it is for.
     pub fn restart_deadline(&mut self) {
-        self.waiting = None;
+        (self.waiting, self.waited_for_client) = (None, Duration::ZERO);
+    }
+
+    /// A client gets one 100, and only if it asked.
+    pub fn send_continue(&mut self) {
+        if std::mem::take(&mut self.upload.expects_continue) {
+            let response = Response::new(StatusCode::CONTINUE, Framing::Omitted(None));
+            self.downstream.send_interim(&response);
+        }
+    }
+
+    pub fn poll_upload(
+        &mut self,
+        cx: &mut Context<'_>,
+        server: &mut Upstream,
+    ) -> Result<(), BodyError> {
+        let edits = self.report.route().map(|route| &route.request_headers);
+        self.upload.poll(cx, self.downstream, server, edits)
+    }
+
+    /// In this try.
+    pub fn waited_for_client(&self, now: Duration) -> Duration {
+        self.waited_for_client + self.waited(|wait| wait == Wait::RequestBody, now)
     }
 
     /// For how long it has been waiting for what `which` accepts.
@@ -80,8 +105,10 @@ impl<'a, D: Downstream> Exchange<'a, D> {
     ) -> Poll<()> {
         let (lease, upstream) = server.unzip();
         let moved = self.upload.replay.received + upstream.map_or(0, Sink::sent) + downloaded;
-        if self.waiting.replace((wait, moved)) != Some((wait, moved)) {
-            self.since = clock::now();
+        if self.waiting != Some((wait, moved)) {
+            let now = clock::now();
+            self.waited_for_client = self.waited_for_client(now);
+            (self.waiting, self.since) = (Some((wait, moved)), now);
         }
         let response_timeout = lease.map_or(Duration::ZERO, |it| it.config().response_timeout);
         let limit = wait.limit(self.client.tcp.listener().idle_timeout(), response_timeout);

@@ -6,9 +6,12 @@ use super::{
     pump::{Flow, Pump, PumpError},
     replay::{Reading, Replay},
 };
-use crate::proxy::{
-    stream::{BodyError, Source},
-    upstream::Upstream,
+use crate::{
+    config::HeaderEdits,
+    proxy::{
+        stream::{BodyError, Source},
+        upstream::Upstream,
+    },
 };
 
 pub struct Upload {
@@ -42,6 +45,7 @@ impl Upload {
         cx: &mut Context<'_>,
         client: &mut impl Source,
         server: &mut Upstream,
+        edits: Option<&HeaderEdits>,
     ) -> Result<(), BodyError> {
         if self.is_stopped {
             return Ok(());
@@ -51,6 +55,7 @@ impl Upload {
             replay,
             client,
             position,
+            edits,
         };
         let polled = self.pump.poll(cx, &mut body, server);
         // Spliced bytes pass `replay` by.

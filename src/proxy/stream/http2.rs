@@ -6,6 +6,7 @@ use std::{
     pin::Pin,
     rc::Rc,
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -63,6 +64,9 @@ pub struct BodySender {
     gathered: Vec<u8>,
     end: End,
     sent: u64,
+    transport: Rc<RefCell<Transport>>,
+    /// About where in the connection's output its last byte so far will be.
+    offset: u64,
 }
 
 enum End {
@@ -74,7 +78,11 @@ enum End {
 
 impl BodySender {
     /// `is_ended` says that the headers ended the stream.
-    pub fn new(stream: SendStream<Bytes>, is_ended: bool) -> Self {
+    pub fn new(
+        stream: SendStream<Bytes>,
+        is_ended: bool,
+        transport: Rc<RefCell<Transport>>,
+    ) -> Self {
         Self {
             stream,
             ends_stream: true,
@@ -82,6 +90,23 @@ impl BodySender {
             gathered: Vec::new(),
             end: if is_ended { End::Sent } else { End::NotYet },
             sent: 0,
+            transport,
+            offset: 0,
+        }
+    }
+
+    /// When the peer's TCP last took data, if some of this body is still queued behind that.
+    pub fn last_delivery(&self) -> Duration {
+        let transport = self.transport.borrow();
+        let progress = transport.stream.progress();
+        let is_queued = match self.held.is_empty() {
+            true => transport.sent.saturating_sub(progress.unsent) < self.offset,
+            false => progress.unsent > 0,
+        };
+        if is_queued {
+            progress.last_delivery
+        } else {
+            Duration::ZERO
         }
     }
 }
@@ -126,6 +151,7 @@ impl Sink for BodySender {
                 false => std::mem::take(&mut self.held),
             };
             self.sent += piece.len() as u64;
+            self.offset = self.transport.borrow().sent + self.sent.min(STREAM_WINDOW.into());
             let is_last = self.held.is_empty() && matches!(self.end, End::Due(None));
             self.stream.send_data(piece, is_last && self.ends_stream)?;
             if is_last {

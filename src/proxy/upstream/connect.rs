@@ -20,6 +20,16 @@ use crate::{
     tls::Alpn,
 };
 
+/// Which connections that other requests have opened will do.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reuse {
+    Any,
+    /// Only an HTTP/2 connection that opens from now on, so that the requests which leave a dead
+    /// one together share the next.
+    Recent,
+    None,
+}
+
 /// Whom a connection is for.
 pub struct Wanted<'a> {
     pub pool: &'a Pool,
@@ -31,8 +41,7 @@ pub struct Wanted<'a> {
     /// The port that the client reached us on.
     pub port: u16,
     pub private: &'a PrivateConnections,
-    /// Whether a kept connection will do.
-    pub may_reuse: bool,
+    pub reuse: Reuse,
     pub timer: &'a Timer,
 }
 
@@ -51,7 +60,7 @@ pub async fn connect(wanted: Wanted<'_>, took: &mut Option<Duration>) -> Result<
     }
     let (idle, owner) = (&lease.seat.shelf, wanted.owner(false));
     let kept = || (wanted.private.take(lease)).or_else(|| idle.take_http1(owner, lease.since));
-    let mut connection = match wanted.may_reuse.then(kept).flatten() {
+    let mut connection = match (wanted.reuse == Reuse::Any).then(kept).flatten() {
         Some(connection) => connection,
         None => {
             let generation = idle.generation.get();
@@ -98,7 +107,7 @@ impl Wanted<'_> {
         dialled.map_err(Failure::Dial)
     }
 
-    /// Gives a connection with room for a stream, and whether it counts as reused.
+    /// Gives a connection with room for a stream, and whether another request opened it.
     async fn find_http2(
         &self,
         took: &mut Option<Duration>,
@@ -107,17 +116,16 @@ impl Wanted<'_> {
             &self.lease.seat.shelf,
             self.owner(self.private.has_login(self.lease)),
         );
-        // Requests that leave a dead connection together share the new one.
-        let opened_since = if self.may_reuse {
-            Duration::ZERO
-        } else {
-            clock::now()
+        let opened_since = match self.reuse {
+            Reuse::Any => Duration::ZERO,
+            Reuse::Recent => clock::now(),
+            Reuse::None => return Ok((self.open_http2(owner, took).await?, false)),
         };
         let deadline = self.lease.since + self.lease.config().response_timeout;
         loop {
             match idle.find_http2(owner, opened_since, clock::now()) {
                 Some(connection) if connection.has_room() => {
-                    return Ok((connection, self.may_reuse));
+                    return Ok((connection, true));
                 }
                 Some(connection) => {
                     let learned = pin!(connection.learn_limit());

@@ -19,8 +19,12 @@ pub enum Failure {
     ServerOut,
     /// The response is malformed or too large.
     BadResponse(Invalid),
-    /// An HTTP/2 server reset the stream because of what the request held.
-    Rejected,
+    /// An HTTP/2 server ended the stream, or its whole connection, for what a request held.
+    Rejected {
+        /// That may have been another request on the connection.
+        maybe_another: bool,
+        sent: bool,
+    },
     /// The server's protocol cannot carry this request.
     BadRequest(Invalid),
 }

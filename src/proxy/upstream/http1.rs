@@ -2,19 +2,19 @@
 
 use std::task::{Context, Poll, Waker, ready};
 
-use http::Method;
+use http::{Method, StatusCode};
 
 use super::{failure::Failure, owner::Owner};
 use crate::{
     http::{
-        Invalid, Request, Response,
+        Invalid, Name, Request, Response,
         http1::{Encoder, Parser, blank_lines, write},
     },
     net::{Stream, budget::Token},
     proxy::stream::{BodyError, Event, Http1, Next, Source, Transport},
 };
 
-const MAX_HEADER_SIZE: usize = 64 * 1024;
+const MAX_HEADER_SIZE: usize = 128 * 1024;
 
 pub struct Connection {
     pub http1: Http1,
@@ -27,9 +27,11 @@ pub struct Connection {
     parser: Parser,
     /// Nothing has come since it was taken from the idle connections.
     may_be_stale: bool,
+    /// The request has `Expect`, and the server has not asked for its body.
+    owes_continue: bool,
     /// Whether another request may follow this exchange, if both bodies are complete.
     keep_alive: bool,
-    /// When it is dropped.
+    /// Whether dropping it sends a close_notify.
     pub sends_close_notify: bool,
     _token: Token,
 }
@@ -44,16 +46,19 @@ impl Connection {
             requires_close_notify: true,
             parser: Parser::default(),
             may_be_stale: false,
+            owes_continue: false,
             keep_alive: true,
             sends_close_notify: true,
             _token: token,
         }
     }
 
+    /// Only buffers the headers. They leave with the first flush of the body, even an empty one.
     pub fn send(&mut self, request: &Request) {
         write::request(request, self.http1.transport.output.tail());
         self.http1.encoder = Encoder::new(request.framing, Some(&request.fields));
         self.may_be_stale = self.http1.transport.received > 0;
+        self.owes_continue = request.fields.has(Name::Expect);
         // A server that declines an upgrade may not have read the body as one.
         self.keep_alive = request.upgrade().is_none() || !request.framing.has_body();
     }
@@ -87,9 +92,11 @@ impl Connection {
         if !response.fits(request) {
             return Poll::Ready(Err(Failure::BadResponse(Invalid::Malformed)));
         }
-        // A server that responds early may take the rest of the body for a request, and its
-        // response to that must never reach another client.
-        let is_early = !response.is_interim() && !self.http1.encoder.is_done();
+        self.owes_continue &= response.status != StatusCode::CONTINUE;
+        // A server that responds early may take the rest of the body for the start of the next
+        // request, which must never be another client's.
+        let is_early =
+            !response.is_interim() && (self.owes_continue || !self.http1.encoder.is_done());
         self.keep_alive &= response.keep_alive && (!is_early || self.is_private);
         self.http1.start_body(response.framing);
         Poll::Ready(Ok(response))

@@ -34,6 +34,13 @@ use driver::{Shared, UNKNOWN_LIMIT};
 
 const MAX_STREAMS: usize = 100;
 const MAX_HEADER_SIZE: u32 = 128 * 1024;
+/// How servers refuse a request that is malformed, or has too many or too large headers.
+const REJECTIONS: [Reason; 4] = [
+    Reason::PROTOCOL_ERROR,
+    Reason::FRAME_SIZE_ERROR,
+    Reason::COMPRESSION_ERROR,
+    Reason::ENHANCE_YOUR_CALM,
+];
 
 pub struct Connection {
     pub owner: Owner,
@@ -109,7 +116,7 @@ impl Connection {
         };
         self.shared.add_stream();
         Ok(Stream {
-            sender: BodySender::new(stream, is_ended),
+            sender: BodySender::new(stream, is_ended, self.shared.transport.clone()),
             response,
             body: None,
             reused,
@@ -147,7 +154,9 @@ impl Stream {
             Poll::Ready(Some(Ok(interim))) => (interim.into_parts().0, false),
             _ => {
                 let response = ready!(Pin::new(&mut self.response).poll(cx));
-                let (head, body) = response.map_err(|error| self.failure(&error))?.into_parts();
+                let (head, body) = response
+                    .map_err(|error| self.failure(&error, request))?
+                    .into_parts();
                 (head, self.body.insert(body).is_end_stream())
             }
         };
@@ -157,17 +166,27 @@ impl Stream {
         Poll::Ready(response.map_err(Failure::BadResponse))
     }
 
-    fn failure(&self, error: &h2::Error) -> Failure {
+    fn failure(&self, error: &h2::Error, request: &Request) -> Failure {
         if error.is_library() {
             return Failure::BadResponse(Invalid::Malformed);
         }
         if !error.is_reset() {
             self.shared.retire();
-        } else if error.reason() == Some(Reason::PROTOCOL_ERROR) {
-            return Failure::Rejected;
         }
         // RFC 9113, 8.7: a stream beyond a GOAWAY, or a refused one, was not processed.
         let unsent = error.is_go_away() || error.reason() == Some(Reason::REFUSED_STREAM);
+        let is_clients_doing = match error.reason().or(self.shared.goaway.get()) {
+            Some(Reason::CANCEL) => request.fields.find("grpc-timeout").is_some(),
+            Some(reason) => REJECTIONS.contains(&reason),
+            None => false,
+        };
+        if is_clients_doing {
+            let (maybe_another, sent) = (self.reused && !error.is_reset(), !unsent);
+            return Failure::Rejected {
+                maybe_another,
+                sent,
+            };
+        }
         Failure::Closed {
             reused: self.reused && (unsent || !error.is_reset()),
             sent: !unsent,
@@ -187,11 +206,6 @@ impl Stream {
         let next = ready!(http2::poll_body(body, cx));
         self.shared.note_stream_activity();
         Poll::Ready(next)
-    }
-
-    /// Other streams share the socket, so its progress counts only while data waits for it.
-    pub fn last_delivery(&self) -> Duration {
-        self.shared.sending().while_backlogged()
     }
 }
 

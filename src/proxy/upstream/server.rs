@@ -50,8 +50,8 @@ impl Upstream {
     /// When the server's TCP last took data from us.
     pub fn last_delivery(&self) -> Duration {
         match self {
-            Self::Http1(connection) => connection.http1.transport.stream.sending().last_delivery,
-            Self::Http2(stream) => stream.last_delivery(),
+            Self::Http1(connection) => connection.http1.transport.stream.progress().last_delivery,
+            Self::Http2(stream) => stream.sender.last_delivery(),
         }
     }
 
@@ -82,7 +82,7 @@ impl Upstream {
         }
     }
 
-    /// Resets the connection or the stream.
+    /// Resets an HTTP/1 connection. An unfinished HTTP/2 stream is reset whenever it is dropped.
     pub fn abort(self) {
         if let Self::Http1(mut connection) = self {
             connection.abort();

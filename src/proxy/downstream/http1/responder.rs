@@ -9,6 +9,7 @@ use std::{
 use http::{StatusCode, Version};
 
 use crate::{
+    clock,
     config::OnClientClose,
     http::{
         Framing, Name, Request, Response,
@@ -25,6 +26,7 @@ use crate::{
 const MAX_BACKLOG: usize = 64 * 1024;
 /// Pipelined bytes that are read while a request waits, to see a close behind them.
 const MAX_READ_AHEAD: usize = 16 * 1024;
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Responder<'a> {
     client: &'a Client,
@@ -36,6 +38,7 @@ pub struct Responder<'a> {
     ends_at_close: bool,
     /// The client has closed its sending side.
     is_half_closed: bool,
+    next_check: Option<Duration>,
 }
 
 impl<'a> Responder<'a> {
@@ -50,6 +53,7 @@ impl<'a> Responder<'a> {
             accepts_trailers: request.is_some_and(|it| it.accepts_trailers),
             ends_at_close: false,
             is_half_closed: false,
+            next_check: None,
         }
     }
 
@@ -61,6 +65,28 @@ impl<'a> Responder<'a> {
     /// Whether the client can tell from a plain close that the body is incomplete.
     pub fn shows_truncation(&self) -> bool {
         !self.ends_at_close
+    }
+
+    fn aborts(&self) -> bool {
+        self.client.listener().routes().config().on_client_close == OnClientClose::Abort
+    }
+
+    /// A body that the server is not taking is not read, so reading would not find the client gone.
+    fn poll_socket_state(&mut self, cx: &mut Context<'_>) -> Poll<Ending> {
+        loop {
+            let at = *self
+                .next_check
+                .get_or_insert_with(|| clock::now() + CHECK_INTERVAL);
+            ready!(self.client.timer.poll_until(cx, at));
+            self.next_check = None;
+            match self.http1.transport.stream.progress() {
+                progress if progress.is_reset => return Poll::Ready(Ending::CLIENT_RESET),
+                progress if progress.has_fin && self.aborts() => {
+                    return Poll::Ready(Ending::CLIENT_CLOSED);
+                }
+                _ => {}
+            }
+        }
     }
 }
 
@@ -101,11 +127,10 @@ impl Downstream for Responder<'_> {
         if !transport.is_sent() && matches!(transport.poll_flush(cx), Poll::Ready(Err(_))) {
             return Poll::Ready(Ending::CLIENT_RESET);
         }
-        // While there is a body to read, reading it finds the client's close.
-        while self.http1.decoder.is_done()
-            && !self.is_half_closed
-            && transport.input.len() < MAX_READ_AHEAD
-        {
+        if !self.http1.decoder.is_done() {
+            return self.poll_socket_state(cx);
+        }
+        while !self.is_half_closed && transport.input.len() < MAX_READ_AHEAD {
             self.is_half_closed = match ready!(transport.poll_fill(cx, MAX_READ_AHEAD)) {
                 Ok(count) => count == 0,
                 // Many TLS clients end with a bare FIN.
@@ -113,16 +138,14 @@ impl Downstream for Responder<'_> {
                 Err(_) => return Poll::Ready(Ending::CLIENT_RESET),
             };
         }
-        let aborts =
-            || self.client.listener().routes().config().on_client_close == OnClientClose::Abort;
-        match self.is_half_closed && aborts() {
+        match self.is_half_closed && self.aborts() {
             true => Poll::Ready(Ending::CLIENT_CLOSED),
             false => Poll::Pending,
         }
     }
 
     fn last_delivery(&self) -> Duration {
-        self.http1.transport.stream.sending().last_delivery
+        self.http1.transport.stream.progress().last_delivery
     }
 }
 

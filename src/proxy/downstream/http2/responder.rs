@@ -27,19 +27,12 @@ use crate::{
 pub struct Shared {
     pub client: HttpClient,
     pub transport: Rc<RefCell<Transport>>,
-    /// Those that have a task.
+    /// Streams that have a task.
     pub streams: Cell<usize>,
     /// When a byte last moved.
     pub last_activity: Cell<Duration>,
-    /// The connection's.
+    /// Wakes the connection's task.
     pub task: RefCell<Waker>,
-}
-
-impl Shared {
-    /// Any frame is a delivery, so they count only while data waits for the client.
-    pub fn last_delivery(&self) -> Duration {
-        self.transport.borrow().stream.sending().while_backlogged()
-    }
 }
 
 pub struct Responder {
@@ -116,7 +109,8 @@ impl Downstream for Responder {
         let ends_stream = after != After::Reset;
         self.reset_after = (!ends_stream).then_some(Reason::PROTOCOL_ERROR);
         let stream = self.respond.send_response(head, ends_stream && !has_body)?;
-        let sender = self.sender.insert(BodySender::new(stream, !has_body));
+        let sender = BodySender::new(stream, !has_body, self.shared.transport.clone());
+        let sender = self.sender.insert(sender);
         sender.ends_stream = ends_stream;
         Ok(())
     }
@@ -133,7 +127,9 @@ impl Downstream for Responder {
     }
 
     fn last_delivery(&self) -> Duration {
-        self.shared.last_delivery()
+        self.sender
+            .as_ref()
+            .map_or(Duration::ZERO, BodySender::last_delivery)
     }
 
     fn last_shared_activity(&self) -> Duration {

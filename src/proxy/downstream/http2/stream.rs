@@ -31,7 +31,8 @@ pub fn start(
         return exchange::report_cancelled(&shared.client, request.as_ref().ok());
     }
     let shared = shared.clone();
-    spawn_local(async move {
+    // Boxed first, or it would be copied several times on its way into the task.
+    spawn_local(Box::pin(async move {
         let (client, timer) = (&shared.client, Timer::default());
         let end = match &mut request {
             Ok(request) => exchange::run(client, &mut responder, &timer, request).await,
@@ -54,5 +55,5 @@ pub fn start(
             yield_now().await;
             responder.reset(reason);
         }
-    });
+    }));
 }

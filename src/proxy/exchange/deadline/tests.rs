@@ -6,10 +6,10 @@ const RESPONSE: Duration = Duration::from_secs(60);
 #[test]
 fn before_the_response_the_deadline_is_that_of_whoever_must_move() {
     for (upload, awaits_continue, limit, is_for_server) in [
-        (Source, true, CONTINUE_AFTER, true),
-        (Source, false, IDLE, false),
-        (Sink, true, RESPONSE, true),
-        (Sink, false, RESPONSE, true),
+        (AwaitsSource, true, CONTINUE_AFTER, true),
+        (AwaitsSource, false, IDLE, false),
+        (AwaitsSink, true, RESPONSE, true),
+        (AwaitsSink, false, RESPONSE, true),
         (Done, false, RESPONSE, true),
     ] {
         let wait = Wait::before_response(upload, awaits_continue);
@@ -20,15 +20,16 @@ fn before_the_response_the_deadline_is_that_of_whoever_must_move() {
 
 #[test]
 fn after_the_response_only_a_dismissed_upload_gets_less_than_idle_timeout() {
-    for upload in [Source, Sink, Done] {
-        for download in [Source, Sink, Done] {
-            for is_closing in [false, true] {
-                let wait = Wait::after_response(upload, download, is_closing);
-                let is_dismissed = (upload, download, is_closing) == (Source, Done, true);
-                let limit = if is_dismissed { LINGER } else { IDLE };
-                assert_eq!(wait.limit(IDLE, RESPONSE), limit, "{wait:?}");
-                assert!(!wait.is_for_server(), "{wait:?}");
-            }
+    for download in [AwaitsSource, AwaitsSink, Done] {
+        for is_closing in [false, true] {
+            let wait = Wait::after_response(download, is_closing);
+            let limit = if download == Done && is_closing {
+                LINGER
+            } else {
+                IDLE
+            };
+            assert_eq!(wait.limit(IDLE, RESPONSE), limit, "{wait:?}");
+            assert!(!wait.is_for_server(), "{wait:?}");
         }
     }
 }

@@ -28,7 +28,14 @@ fn every_case() -> impl Iterator<Item = (Failure, Facts)> {
         Timeout,
         ServerOut,
         BadResponse(Invalid::Malformed),
-        Rejected,
+        Rejected {
+            maybe_another: false,
+            sent: true,
+        },
+        Rejected {
+            maybe_another: true,
+            sent: true,
+        },
         BadRequest(Invalid::Host),
     ];
     let facts = |bits: u8| Facts {
@@ -77,7 +84,7 @@ fn nothing_that_a_client_chooses_counts_against_a_server() {
         let is_clients_choice = match failure {
             Dial(error) => facts.is_other_protocol && error == DialError::Tls,
             Closed { .. } => facts.is_other_protocol || facts.is_client_stalled,
-            Rejected | BadRequest(_) => true,
+            Rejected { .. } | BadRequest(_) => true,
             _ => facts.is_other_protocol,
         };
         let is_blamed = decide(failure, facts).blames_server;

@@ -11,13 +11,13 @@ use std::{
 };
 
 use bytes::Bytes;
-use h2::{Ping, PingPong, client::Connection};
+use h2::{Ping, PingPong, Reason, client::Connection};
 use slab::Slab;
 use tokio::sync::Notify;
 
 use crate::{
     clock,
-    net::{budget::Token, tcp::Sending},
+    net::budget::Token,
     proxy::{
         stream::{Transport, http2::Socket},
         timer::Timer,
@@ -41,9 +41,11 @@ pub struct Shared {
     pub limit: Cell<Option<usize>>,
     /// It takes no new streams.
     pub is_retired: Cell<bool>,
-    /// Notified when one of the two above is first set.
+    /// Notified when `limit` or `is_retired` is first set.
     pub settled: Notify,
-    transport: Rc<RefCell<Transport>>,
+    /// The error with which the server ended the connection. h2 tells streams only of the close.
+    pub goaway: Cell<Option<Reason>>,
+    pub transport: Rc<RefCell<Transport>>,
     /// Since when it has been silent, or without streams.
     since: Cell<Duration>,
     /// PINGs since the server last sent on a stream.
@@ -61,6 +63,7 @@ impl Shared {
             limit: Cell::new(None),
             is_retired: Cell::new(false),
             settled: Notify::new(),
+            goaway: Cell::new(None),
             transport,
             since: Cell::new(clock::now()),
             pings: Cell::new(0),
@@ -112,10 +115,6 @@ impl Shared {
         place.get_or_insert_with(|| self.waiting.borrow_mut().insert(cx.waker().clone()));
         Poll::Pending
     }
-
-    pub fn sending(&self) -> Sending {
-        self.transport.borrow().stream.sending()
-    }
 }
 
 pub async fn run(mut connection: Connection<Socket, Bytes>, shared: Rc<Shared>, _token: Token) {
@@ -151,7 +150,12 @@ impl Driver<'_> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let shared = self.shared;
         shared.task.borrow_mut().clone_from(cx.waker());
-        while Pin::new(&mut self.connection).poll(cx).is_pending() {
+        loop {
+            if let Poll::Ready(result) = Pin::new(&mut self.connection).poll(cx) {
+                let error = result.err().filter(h2::Error::is_remote);
+                shared.goaway.set(error.and_then(|error| error.reason()));
+                break;
+            }
             // After a failed write, reading still brings what the server sent, and then the end.
             let _ = shared.transport.borrow_mut().poll_flush(cx);
             self.note_input(cx);
@@ -205,14 +209,15 @@ impl Driver<'_> {
 
     /// A server that is only busy still acknowledges in TCP, so its open streams go on.
     fn ping_timed_out(&mut self) -> bool {
-        let (shared, now, sending) = (self.shared, clock::now(), self.shared.sending());
+        let (shared, now) = (self.shared, clock::now());
+        let progress = shared.transport.borrow().stream.progress();
         self.ping_deadline = Some(now + PING_TIMEOUT);
         // The PING may still be queued behind a body that the server is reading.
-        if now >= sending.while_backlogged() + PING_TIMEOUT {
+        if progress.unsent == 0 || now >= progress.last_delivery + PING_TIMEOUT {
             shared.retire();
             shared.missed_ping.set(true);
             (shared.waiting.borrow().iter()).for_each(|(_, stream)| stream.wake_by_ref());
         }
-        shared.streams.get() > 0 && sending.unacknowledged_for < PING_TIMEOUT
+        shared.streams.get() > 0 && progress.unacknowledged_for < PING_TIMEOUT
     }
 }
