@@ -43,6 +43,7 @@ mod url;
 mod usage;
 mod warnings;
 mod words;
+mod zone;
 
 #[cfg(test)]
 pub use status::StatusSet;
@@ -72,4 +73,5 @@ pub use {
     tls::*,
     units::format_duration,
     warnings::Warnings,
+    zone::Zone,
 };

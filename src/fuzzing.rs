@@ -183,6 +183,7 @@ pub fn handover(bytes: &[u8]) {
             specs.extend(addresses.into_iter().map(|(ip, port)| Spec {
                 name: server.name.as_str().into(),
                 ip,
+                zone: None,
                 port,
                 host: None,
                 weight: server.weight,

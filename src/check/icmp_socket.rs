@@ -52,6 +52,7 @@ impl Sockets {
         if let Some(served) = self.0.borrow().get(&origin) {
             return Ok(served.as_ref().map(|served| served.0.clone()));
         }
+        self.0.borrow_mut().retain(|known, _| !known.is_stale());
         let socket = IcmpSocket::open(origin)?.map(Rc::new);
         let serve = |socket: Rc<IcmpSocket>| Served(socket.clone(), spawn_local(socket.serve()));
         self.0
@@ -107,6 +108,7 @@ impl IcmpSocket {
             Err(error) => return Err(origin.setup_error(error)),
         };
         let socket = Socket::from(net::duplicate(client.get_socket().get_native_sock())?);
+        origin.bind_interface(&socket)?;
         grow_buffers(&socket);
         net::queue_errors(socket.as_fd(), origin.ipv6)?;
         Ok(Some(Self {

@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 
 use super::{
     probe::Probe,
-    socket::Origin,
     verdict::{Step, Verdict},
 };
 
@@ -15,16 +14,13 @@ pub async fn probe(probe: &Probe<'_>) -> Step<()> {
 }
 
 pub fn is_forbidden(probe: &Probe<'_>) -> Step<bool> {
-    let origin = Origin::toward(probe.ip()?, probe.check.source);
+    let origin = probe.origin()?;
     Ok(probe.prober.ping.get(origin)?.is_none())
 }
 
 pub async fn echo(probe: &Probe<'_>) -> Step<()> {
     let ip = probe.ip()?;
-    let socket = probe
-        .prober
-        .ping
-        .get(Origin::toward(ip, probe.check.source))?;
+    let socket = probe.prober.ping.get(probe.origin()?)?;
     let socket = socket.ok_or(Verdict::fail(
         "this process may not send ICMP: it needs CAP_NET_RAW",
     ))?;

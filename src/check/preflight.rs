@@ -62,6 +62,10 @@ pub fn preflight(config: &Config) -> Result<Vec<String>, String> {
 }
 
 fn source_problem(source: IpAddr) -> Option<String> {
+    // It can only be bound with a server's zone, so each probe finds out for itself.
+    if matches!(source, IpAddr::V6(ip) if ip.is_unicast_link_local()) {
+        return None;
+    }
     match Origin::toward(source, Some(source)).open(Type::DGRAM, None) {
         Err(Verdict::Fail(problem)) => Some(problem.into_owned()),
         _ => None,

@@ -4,11 +4,13 @@ use std::{
     borrow::Cow,
     cell::{Cell, OnceCell},
     net::{IpAddr, SocketAddr},
+    num::NonZeroU32,
 };
 
 use super::{
     icmp_socket,
     request_line::RequestLine,
+    socket::Origin,
     syn_socket, udp_hosts,
     verdict::{Step, Verdict},
 };
@@ -140,6 +142,21 @@ impl<'a> Probe<'a> {
             ))),
             _ => Ok(ip),
         }
+    }
+
+    /// Where its socket sends from.
+    pub fn origin(&self) -> Step<Origin> {
+        let mut origin = Origin::toward(self.ip()?, self.check.source);
+        if let Some(zone) = &self.server.zone {
+            origin.interface = match zone.index() {
+                Ok(index) => NonZeroU32::new(index),
+                Err(error) if error.raw_os_error() == Some(libc::ENODEV) => {
+                    return Err(Verdict::fail(format!("this host has no interface {zone}")));
+                }
+                Err(error) => return Err(origin.setup_error(error)),
+            };
+        }
+        Ok(origin)
     }
 
     pub fn address(&self) -> Step<SocketAddr> {

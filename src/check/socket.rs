@@ -3,7 +3,8 @@
 use std::{
     cell::Cell,
     fs, io,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6},
+    num::NonZeroU32,
     os::fd::AsFd,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
@@ -13,7 +14,7 @@ use rustix::net::sockopt;
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::verdict::{Step, Verdict};
-use crate::{clock, net};
+use crate::{clock, config::Zone, net};
 
 /// Holds the packets of some thousand probes, such as those to neighbours that do not answer ARP.
 const SHARED_BUFFER: usize = 8 << 20;
@@ -29,17 +30,42 @@ pub fn mark_probes() {
     MARK_PROBES.store(true, Relaxed);
 }
 
-/// Which probes can share a socket: those of one address family and one `source`.
+/// Which probes can share a socket: those of one address family, `source` and zone.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Origin {
     pub ipv6: bool,
     pub source: Option<IpAddr>,
+    /// The index of a link-local server's interface, to which the socket is bound.
+    pub interface: Option<NonZeroU32>,
 }
 
 impl Origin {
     pub fn toward(ip: IpAddr, source: Option<IpAddr>) -> Self {
         let ipv6 = ip.is_ipv6();
-        Self { ipv6, source }
+        Self {
+            ipv6,
+            source,
+            interface: None,
+        }
+    }
+
+    /// Whether its interface has been removed, so that a shared socket is of no more use.
+    pub fn is_stale(self) -> bool {
+        let zone = self
+            .interface
+            .and_then(|index| index.to_string().parse::<Zone>().ok());
+        zone.is_some_and(|zone| {
+            zone.index()
+                .is_err_and(|error| error.raw_os_error() == Some(libc::ENODEV))
+        })
+    }
+
+    /// Binding to a link-local source may have done this already, and only root may do it twice.
+    pub fn bind_interface(self, socket: &Socket) -> io::Result<()> {
+        match self.interface.is_some() && socket.device_index_v6()?.is_none() {
+            true => socket.bind_device_by_index_v6(self.interface),
+            false => Ok(()),
+        }
     }
 
     pub fn any_port(self) -> SocketAddr {
@@ -48,7 +74,10 @@ impl Origin {
         } else {
             Ipv4Addr::UNSPECIFIED.into()
         };
-        SocketAddr::new(self.source.unwrap_or(any), 0)
+        match (self.source.unwrap_or(any), self.interface) {
+            (IpAddr::V6(ip), Some(index)) => SocketAddrV6::new(ip, 0, 0, index.get()).into(),
+            (ip, _) => SocketAddr::new(ip, 0),
+        }
     }
 
     /// A non-blocking socket, bound to the source if there is one.
@@ -60,6 +89,7 @@ impl Origin {
         if MARK_PROBES.load(Relaxed) || kind == Type::RAW {
             let _ = socket.set_priority(PROBE_PRIORITY);
         }
+        self.bind_interface(&socket)?;
         if self.source.is_some() {
             if kind == Type::STREAM {
                 net::defer_port(socket.as_fd())?;

@@ -9,12 +9,7 @@ use tokio::{
     time::timeout,
 };
 
-use super::{
-    probe::Probe,
-    reply::MAX_READ,
-    socket::{Origin, is_own_address},
-    verdict::Step,
-};
+use super::{probe::Probe, reply::MAX_READ, socket::is_own_address, verdict::Step};
 use crate::{
     config::ProxyVersion,
     net::proxy_protocol::{self, Ends},
@@ -30,7 +25,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
 /// Sends SYN from a socket that `prepare` has set up.
 pub fn start(probe: &Probe<'_>, prepare: fn(&Socket) -> io::Result<()>) -> Step<Socket> {
     let address = probe.address()?;
-    let origin = Origin::toward(address.ip(), probe.check.source);
+    let origin = probe.origin()?;
     let socket = origin.open(Type::STREAM, None)?;
     prepare(&socket)?;
     probe.waiting_for("SYN+ACK");

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::{probe::Probe, socket::Origin, verdict::Step};
+use super::{probe::Probe, verdict::Step};
 
 /// As TCP itself does, so that one lost packet does not fail a probe.
 const RESEND_AFTER: Duration = Duration::from_secs(1);
 
 pub async fn probe(probe: &Probe<'_>) -> Step<()> {
     let peer = probe.address()?;
-    let origin = Origin::toward(peer.ip(), probe.check.source);
+    let origin = probe.origin()?;
     let raw = probe.prober.syn.get(origin)?;
     let attempt = raw.attempt(peer);
     probe.waiting_again_for("SYN+ACK", raw.late_errors.take(peer, probe.check));

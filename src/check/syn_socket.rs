@@ -35,6 +35,7 @@ impl Sockets {
         if let Some(served) = self.0.borrow().get(&origin) {
             return Ok(served.0.clone());
         }
+        self.0.borrow_mut().retain(|known, _| !known.is_stale());
         let raw = Rc::new(Raw::open(origin)?);
         let served = Served(raw.clone(), spawn_local(raw.clone().serve()));
         self.0.borrow_mut().insert(origin, served);

@@ -17,7 +17,7 @@ use super::{
     ping,
     probe::Probe,
     reply::{MAX_SEARCH, Search, quote},
-    socket::{Origin, is_own_address},
+    socket::is_own_address,
     udp_hosts::Host,
     verdict::{Step, Verdict},
 };
@@ -118,7 +118,7 @@ impl Test<'_, '_> {
     async fn run(&self, wait: Duration) -> Step<Outcome> {
         let Self { probe, address, .. } = *self;
         let (ip, port, hosts) = (address.ip(), address.port(), &probe.prober.udp);
-        let socket = Origin::toward(ip, probe.check.source).route(address)?;
+        let socket = probe.origin()?.route(address)?;
         if is_own_address(&socket, address)? {
             return Err(Verdict::fail(UNREACHABLE));
         }

@@ -11,6 +11,7 @@ use super::{
     address_hint,
     print::{Printed, prints},
     read::walk::{Read, Value},
+    zone::Zone,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -23,6 +24,8 @@ pub struct ListenAddress {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum ServerAddress {
     Ip(IpAddr, Option<u16>),
+    /// A link-local address and its interface.
+    Zoned(Ipv6Addr, Zone, Option<u16>),
     Name(String, Option<u16>),
     Srv(String),
 }
@@ -56,6 +59,12 @@ impl FromStr for ServerAddress {
             }
             return host_name(name).map(Self::Srv);
         }
+        if let Some((ip, rest)) = text
+            .split_once('%')
+            .filter(|(ip, _)| ip.contains("::") || ip.starts_with('['))
+        {
+            return zoned(ip, rest);
+        }
         let (host, port) = split(text)?;
         let port = port.map(parse_port).transpose()?;
         match host.parse::<IpAddr>() {
@@ -69,10 +78,38 @@ impl FromStr for ServerAddress {
     }
 }
 
+/// `[IP` and `ZONE]:PORT`, the two sides of the `%`.
+fn zoned(ip: &str, rest: &str) -> Result<ServerAddress, String> {
+    let Some((zone, port)) = rest.split_once(']').filter(|_| ip.starts_with('[')) else {
+        let (zone, port) = rest.split_once(':').unwrap_or((rest, "PORT"));
+        let fix = format!(
+            "[{}%{}]:{port}",
+            ip.trim_start_matches('['),
+            zone.trim_end_matches(']')
+        );
+        return Err(format!(
+            "an IPv6 address and its zone need brackets; write {fix:?}"
+        ));
+    };
+    let plain = format!("{ip}]{port}");
+    let (ip, port) = split(&plain)?;
+    match ip.parse::<Ipv6Addr>() {
+        Ok(ip) if ip.is_unicast_link_local() => Ok(ServerAddress::Zoned(
+            ip,
+            zone.parse()?,
+            port.map(parse_port).transpose()?,
+        )),
+        _ => Err(format!(
+            "only a link-local address, in fe80::/10, has a zone; write {plain:?}"
+        )),
+    }
+}
+
 impl fmt::Display for ServerAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let port = match self {
             Self::Ip(ip, port) => write_ip(f, *ip).map(|()| *port)?,
+            Self::Zoned(ip, zone, port) => write!(f, "[{ip}%{zone}]").map(|()| *port)?,
             Self::Name(name, port) => f.write_str(name).map(|()| *port)?,
             Self::Srv(name) => return write!(f, "srv://{name}"),
         };
@@ -83,7 +120,10 @@ impl fmt::Display for ServerAddress {
 impl ServerAddress {
     /// Whether it takes its port from the one that the client called.
     pub fn lacks_port(&self) -> bool {
-        matches!(self, Self::Ip(_, None) | Self::Name(_, None))
+        matches!(
+            self,
+            Self::Ip(_, None) | Self::Zoned(.., None) | Self::Name(_, None)
+        )
     }
 }
 

@@ -77,6 +77,12 @@ pub(super) fn read_all(table: Table, usage: &Usage) -> Vec<Server> {
 fn server(value: Value, usage: &Usage, usual_port: u16) -> Option<Server> {
     let address = |text: &str| {
         let address: ServerAddress = text.parse()?;
+        if let ServerAddress::Zoned(..) = address
+            && let Some(message) =
+                usage.needs_proxy("a link-local server", "set forwarding = \"proxy\" there")
+        {
+            return Err(message);
+        }
         let is_behind_range =
             usage.single_port.is_none() && (usage.range_start.is_some() || usage.unsure);
         match address.lacks_port() && !is_behind_range {

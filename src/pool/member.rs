@@ -8,7 +8,7 @@ use std::{
 
 use super::{Server, history::History};
 use crate::{
-    config::Check,
+    config::{Check, Zone},
     health::{Health, State},
 };
 
@@ -17,6 +17,7 @@ use crate::{
 pub struct Spec {
     pub name: Arc<str>,
     pub ip: IpAddr,
+    pub zone: Option<Zone>,
     pub port: Option<u16>,
     pub host: Option<Arc<str>>,
     pub weight: u32,

@@ -43,8 +43,9 @@ impl Pool {
         // The servers that a pool starts with are no news.
         let announce = self.version.load(Relaxed) > 0 || !inner.members.is_empty();
         // The host is part of the address: TLS and probes ask for the server by it.
-        let key =
-            |Member { server: s, .. }: &Member| (s.name.clone(), s.ip, s.port, s.host.clone());
+        let key = |Member { server: s, .. }: &Member| {
+            (s.name.clone(), s.ip, s.zone.clone(), s.port, s.host.clone())
+        };
         let mut old = Vec::from_iter(mem::take(&mut inner.members).into_iter().map(Some));
         let places: HashMap<_, _> = old.iter().flatten().map(key).zip(0..old.len()).collect();
 
@@ -57,7 +58,13 @@ impl Pool {
             .filter(|it| !absent(it))
             .chain(specs.iter().filter(absent))
         {
-            let place = places.get(&(spec.name.clone(), spec.ip, spec.port, spec.host.clone()));
+            let place = places.get(&(
+                spec.name.clone(),
+                spec.ip,
+                spec.zone.clone(),
+                spec.port,
+                spec.host.clone(),
+            ));
             let mut member = match place.and_then(|&place| old[place].take()) {
                 Some(mut member) => {
                     self.follow_settings(&mut member, &before, &settings, now);
@@ -86,10 +93,16 @@ impl Pool {
             inner.push(member);
         }
 
-        let address = |member: &Member| (member.server.ip, member.server.port);
+        let address = |member: &Member| {
+            (
+                member.server.ip,
+                member.server.zone.clone(),
+                member.server.port,
+            )
+        };
         let leavers: HashMap<_, _> = old.iter().flatten().map(|it| (address(it), it)).collect();
         for (slot, spec) in newcomers {
-            if let Some(leaver) = leavers.get(&(spec.ip, spec.port))
+            if let Some(leaver) = leavers.get(&(spec.ip, spec.zone.clone(), spec.port))
                 && !leaver.failed_while_absent
             {
                 self.inherit(&mut inner.members[slot], spec, leaver, &settings);

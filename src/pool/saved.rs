@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Member, Pool, Spec, Standing, list_key};
 use crate::{
     breaker,
+    config::Zone,
     health::{Health, State},
     meter::lock,
 };
@@ -33,6 +34,8 @@ impl Saved {
 struct SavedServer {
     name: Arc<str>,
     ip: IpAddr,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    zone: Option<Zone>,
     port: Option<u16>,
     host: Option<Arc<str>>,
     weight: u32,
@@ -54,6 +57,7 @@ impl Pool {
         let save = |member: &Member| SavedServer {
             name: member.server.name.clone(),
             ip: member.server.ip,
+            zone: member.server.zone.clone(),
             port: member.server.port,
             host: member.server.host.clone(),
             weight: member.given_weight,
@@ -83,6 +87,7 @@ impl Pool {
             let spec = Spec {
                 name: saved.name,
                 ip: saved.ip,
+                zone: saved.zone,
                 port: saved.port,
                 host: saved.host,
                 weight: saved.weight.min(1000),

@@ -10,7 +10,7 @@ use std::{
 };
 
 use super::Spec;
-use crate::{balance::Latency, breaker::Circuit, clock, meter::Counter};
+use crate::{balance::Latency, breaker::Circuit, clock, config::Zone, meter::Counter};
 
 /// One writer's counts for one server, on cache lines of their own.
 #[derive(Default)]
@@ -72,6 +72,8 @@ pub struct Server {
     pub id: u64,
     pub name: Arc<str>,
     pub ip: IpAddr,
+    /// The interface of a link-local address.
+    pub zone: Option<Zone>,
     /// Without one, it gets the port that the client called.
     pub port: Option<u16>,
     /// The DNS name that gave the address.
@@ -96,6 +98,7 @@ impl Server {
             id: NEXT_ID.fetch_add(1, Relaxed),
             name: spec.name.clone(),
             ip: spec.ip,
+            zone: spec.zone.clone(),
             port: spec.port,
             host: spec.host.clone(),
             slot: AtomicU32::new(u32::MAX),
@@ -111,14 +114,21 @@ impl Server {
     }
 
     pub fn address(&self, called_port: u16) -> SocketAddr {
-        SocketAddr::new(self.ip, self.port.unwrap_or(called_port))
+        let mut address = SocketAddr::new(self.ip, self.port.unwrap_or(called_port));
+        if let (Some(zone), SocketAddr::V6(address)) = (&self.zone, &mut address) {
+            // No interface has the last index, so connecting fails as with any missing route.
+            address.set_scope_id(zone.index().unwrap_or(i32::MAX as u32));
+        }
+        address
     }
 
     /// Its address as an operator would write it.
     pub fn address_text(&self) -> String {
-        match self.port {
-            Some(port) => SocketAddr::new(self.ip, port).to_string(),
-            None => self.ip.to_string(),
+        match (&self.zone, self.port) {
+            (None, Some(port)) => SocketAddr::new(self.ip, port).to_string(),
+            (None, None) => self.ip.to_string(),
+            (Some(zone), Some(port)) => format!("[{}%{zone}]:{port}", self.ip),
+            (Some(zone), None) => format!("{}%{zone}", self.ip),
         }
     }
 

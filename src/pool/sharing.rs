@@ -24,7 +24,8 @@ impl Hash for Target {
 impl PartialEq for Target {
     fn eq(&self, other: &Self) -> bool {
         let (ours, theirs) = (&self.server, &other.server);
-        (ours.ip, ours.port, &ours.host) == (theirs.ip, theirs.port, &theirs.host)
+        (ours.ip, &ours.zone, ours.port, &ours.host)
+            == (theirs.ip, &theirs.zone, theirs.port, &theirs.host)
             && self.settings.probes_like(&other.settings)
     }
 }

@@ -66,6 +66,7 @@ fn specs(servers: &str) -> Vec<Spec> {
         Spec {
             name: name.into(),
             ip: [127, 0, 0, 1].into(),
+            zone: None,
             port: Some(balance::key(name.as_bytes()) as u16),
             host: Some("web.test".into()),
             weight: 10,

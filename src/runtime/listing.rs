@@ -1,16 +1,20 @@
 //! Works out a pool's servers from the file, the operators' changes and DNS.
 
-use std::{collections::HashSet, net::SocketAddr, sync::Arc};
+use std::{
+    collections::HashSet,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+};
 
 use super::roster::Roster;
 use crate::{
-    config::{self, Config, ServerAddress},
+    config::{self, Config, ServerAddress, Zone},
     discovery::{Discovery, Endpoint},
     pool::Spec,
 };
 
 fn is_name(address: &ServerAddress) -> bool {
-    !matches!(address, ServerAddress::Ip(..))
+    matches!(address, ServerAddress::Name(..) | ServerAddress::Srv(_))
 }
 
 pub fn names(config: &Config, roster: &Roster) -> HashSet<ServerAddress> {
@@ -32,16 +36,10 @@ pub fn specs(
 ) -> Vec<Spec> {
     let (mut specs, mut absent) = (Vec::with_capacity(config.servers.len()), Vec::new());
     roster.visit(pool, &config.servers, |server| match &server.address {
-        &ServerAddress::Ip(ip, port) => specs.push(Spec {
-            name: server.name.as_str().into(),
-            ip,
-            port,
-            host: None,
-            weight: server.weight,
-            priority: server.priority,
-            weight_from_dns: false,
-            absent: false,
-        }),
+        &ServerAddress::Ip(ip, port) => specs.push(literal(server, ip, None, port)),
+        ServerAddress::Zoned(ip, zone, port) => {
+            specs.push(literal(server, (*ip).into(), Some(zone.clone()), *port))
+        }
         address @ (ServerAddress::Name(name, _) | ServerAddress::Srv(name)) => {
             let is_unnamed = server.name == address.to_string();
             let stem = if is_unnamed { name } else { &server.name };
@@ -63,6 +61,20 @@ pub fn specs(
     specs
 }
 
+fn literal(server: &config::Server, ip: IpAddr, zone: Option<Zone>, port: Option<u16>) -> Spec {
+    Spec {
+        name: server.name.as_str().into(),
+        ip,
+        zone,
+        port,
+        host: None,
+        weight: server.weight,
+        priority: server.priority,
+        weight_from_dns: false,
+        absent: false,
+    }
+}
+
 fn resolved(stem: &str, server: &config::Server, end: &Endpoint, absent: bool) -> Spec {
     let name: Arc<str> = match end.port {
         Some(port) => format!("{stem}@{}", SocketAddr::new(end.ip, port)).into(),
@@ -71,6 +83,7 @@ fn resolved(stem: &str, server: &config::Server, end: &Endpoint, absent: bool) -
     Spec {
         name,
         ip: end.ip,
+        zone: None,
         port: end.port,
         host: Some(end.host.clone()),
         weight: end.weight.unwrap_or(server.weight),

@@ -14,6 +14,7 @@ mod tcp;
 mod tls;
 mod udp;
 mod unreachable;
+mod zones;
 
 use std::{fmt::Display, net::SocketAddr};
 

@@ -139,6 +139,17 @@ fn weights() {
 }
 
 #[test]
+fn a_link_local_server_with_no_zone() {
+    let text = file("tcp", "", "servers = ['[fe80::1]:80']");
+    warns(
+        &text,
+        "servers[0]",
+        "'[fe80::1]:80'",
+        "«\"[fe80::1%eth0]:80\"»",
+    );
+}
+
+#[test]
 fn a_listener_that_leads_nowhere() {
     for protocol in ["http", "tcp", "udp"] {
         let text = file(protocol, "", "").replace("pool = 'p'", "#");

@@ -122,6 +122,7 @@ fn silent_hosts(pool: &Pool) -> impl Iterator<Item = String> {
     let servers = if is_silent { &pool.servers[..] } else { &[] };
     servers.iter().filter_map(|server| match &server.address {
         ServerAddress::Ip(ip, _) if !ip.is_loopback() => Some(ip.to_string()),
+        ServerAddress::Zoned(ip, zone, _) => Some(format!("{ip}%{zone}")),
         ServerAddress::Name(name, _) if name != "localhost" => Some(name.clone()),
         _ => None,
     })

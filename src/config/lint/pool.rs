@@ -1,6 +1,6 @@
-//! Weights that have no effect, or that leave a pool without a server.
+//! Servers that cannot be reached, and weights that have no effect.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, net::IpAddr};
 
 use crate::config::{
     address::ServerAddress,
@@ -14,6 +14,16 @@ pub fn lint(table: Table, pool: &Pool) {
             "servers",
             "every server has weight 0, so the pool refuses all traffic; give one weight = 10",
         );
+    }
+    for (value, server) in table.items("servers").zip(&pool.servers) {
+        if let ServerAddress::Ip(IpAddr::V6(ip), _) = server.address
+            && ip.is_unicast_link_local()
+        {
+            let zoned = server.address.to_string().replace(']', "%eth0]");
+            value.warn(format_args!(
+                "a link-local address cannot be reached without its interface; write it like {zoned:?}"
+            ));
+        }
     }
     let fix = match pool.strategy {
         Strategy::RoundRobin => "write strategy = \"weighted_round_robin\", or remove the weights",

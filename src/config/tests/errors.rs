@@ -98,6 +98,10 @@ fn pools() {
         ("tcp", "servers = ['10.0.0.256:1']", "servers[0]", "neither"),
         ("tcp", "servers = ['srv://a:1']", "servers[0]", "\"srv://a\""),
         ("tcp", "servers = { address = 'srv://a', weight = 1 }", "weight", "SRV records give"),
+        ("tcp", "servers = ['fe80::1%eth0:1']", "servers[0]", "\"[fe80::1%eth0]:1\""),
+        ("tcp", "servers = ['[fd00::1%eth0]:1']", "servers[0]", "\"[fd00::1]:1\""),
+        ("tcp", "servers = ['[fe80::1%]:1']", "servers[0]", "name or index"),
+        ("tcp", "servers = ['[fe80::1%eth0]']", "servers[0]", "port range"),
         ("tcp", "servers = [1]", "servers[0]", "\"127.0.0.1:9001\""),
         ("tcp", "servers = { address = 'a:1', weight = 1001 }", "weight", "from 0 to 1000"),
         ("tcp", "servers = { address = 'a:1', name = \"a\\nb\" }", "name", "control"),
@@ -163,7 +167,7 @@ fn kernel_forwarding() {
     for line in [
         "retries = 1", "breaker = {}", "tls = {}", "proxy_protocol = 'v1'", "slow_start = '1s'",
         "sticky = { by = 'source_ip' }", "max_connections = 1", "connect_timeout = '1s'",
-        "idle_timeout = '1s'", "strategy = 'shuffle'", "hash_key = 'path'\nstrategy = 'hash'",
+        "servers = '[fe80::1%eth0]:1'", "idle_timeout = '1s'", "strategy = 'shuffle'", "hash_key = 'path'\nstrategy = 'hash'",
     ] {
         refused(&file("tcp", "forwarding = 'kernel'", line), key(line), "kernel forwarding");
     }
