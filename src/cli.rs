@@ -18,11 +18,7 @@ use std::{
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use self::{
-    command::{block_on, print},
-    failure::Failure,
-    file::File,
-};
+use self::{command::print, file::File};
 use crate::config;
 
 /// A layer-4/7 load balancer that can always say why a server is out.

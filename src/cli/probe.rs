@@ -2,7 +2,11 @@
 
 use std::io::{self, Write};
 
-use super::{Failure, File, block_on, print};
+use super::{
+    command::{block_on, print},
+    failure::Failure,
+    file::File,
+};
 use crate::{
     check,
     net::budget,
