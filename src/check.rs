@@ -34,7 +34,7 @@ use tokio::{
 };
 
 pub use self::socket::PROBE_PRIORITY;
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
 pub use self::syn_socket::Answer as SynAnswer;
 use self::{
     limits::BURST,

@@ -188,6 +188,8 @@ pub fn handover(bytes: &[u8]) {
                 host: None,
                 weight: server.weight,
                 priority: server.priority,
+                weight_from_dns: false,
+                absent: false,
             }));
         });
         let settings = Arc::new(Settings {
@@ -200,9 +202,10 @@ pub fn handover(bytes: &[u8]) {
         let terms = Terms {
             hold: true,
             awaited: false,
+            resolved: false,
             drain_timeout: CONFIG.drain_timeout,
         };
-        pool.update(settings, &specs, terms, now);
+        pool.update(settings, &specs, terms, &Default::default(), now);
         for passed in [true, false, false, true] {
             exercise(&pool, passed, now);
             now += Duration::from_secs(20);
@@ -244,4 +247,27 @@ impl Shelf for Bare {
     }
 
     fn clear(&self) {}
+}
+
+/// Also keeps this file compiling, as only a fuzz build would use it otherwise.
+#[test]
+fn every_target_takes_its_seeds() {
+    let targets = [
+        ("config_text", config_text as fn(&[u8])),
+        ("config_value", config_value),
+        ("handover", handover),
+        ("http_request", http_request),
+        ("http_response", http_response),
+        ("proxy_header", proxy_header),
+        ("route", route),
+        ("sni", sni),
+        ("syn_reply", syn_reply),
+    ];
+    let seeds = Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/seeds");
+    assert_eq!(seeds.read_dir().unwrap().count(), targets.len());
+    for (name, target) in targets {
+        for seed in seeds.join(name).read_dir().unwrap() {
+            target(&std::fs::read(seed.unwrap().path()).unwrap());
+        }
+    }
 }

@@ -8,7 +8,7 @@ mod cli;
 mod clock;
 mod config;
 mod discovery;
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod health;
 mod http;

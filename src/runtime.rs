@@ -36,7 +36,7 @@ use tokio::{
 };
 use tracing::{error, info};
 
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
 pub use handover::State;
 pub use {
     files::Files, handle::*, handover::Predecessor, signals::Signal, source::Source,

@@ -7,7 +7,7 @@ use std::{cell::RefCell, collections::HashMap, net::IpAddr, rc::Rc};
 
 use tokio::task::{JoinHandle, spawn_local};
 
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
 pub use self::packet::Answer;
 use self::raw::Raw;
 use super::{socket::Origin, verdict::Step};
