@@ -3,31 +3,25 @@
 mod batch;
 mod batched;
 pub mod budget;
+mod error;
 pub mod listen;
 pub mod pipe;
 pub mod proxy_protocol;
 mod stream;
 mod sys;
 pub mod tcp;
+pub mod udp;
 
-use std::{cell::RefCell, io};
+use std::cell::RefCell;
 
 pub use batch::poll_batch;
 pub use batched::Batched;
+pub use error::is_local;
 pub use stream::Stream;
 pub use sys::{
     Datagram, Inbox, Return, defer_port, duplicate, queue_errors, receive_error, send_datagrams,
     watch,
 };
-
-/// Whether this host ran out of something, which says nothing about the peer.
-pub fn is_local(error: &io::Error) -> bool {
-    use libc::{EADDRINUSE, EADDRNOTAVAIL, EAGAIN, EMFILE, ENFILE, ENOBUFS, ENOMEM, ENOSPC};
-    matches!(
-        error.raw_os_error(),
-        Some(EMFILE | ENFILE | ENOBUFS | ENOMEM | ENOSPC | EADDRNOTAVAIL | EADDRINUSE | EAGAIN)
-    )
-}
 
 /// Lends this thread's buffer, so that a connection needs none of its own.
 pub fn with_buffer<R>(work: impl FnOnce(&mut [u8]) -> R) -> R {

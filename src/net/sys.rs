@@ -197,7 +197,8 @@ impl PacketInfo {
                 Some((*self.data[4..].first_chunk::<4>()?).into())
             }
             (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
-                Some((*self.data.first_chunk::<16>()?).into())
+                // No reply can come from a multicast address.
+                Some(IpAddr::from(*self.data.first_chunk::<16>()?)).filter(|ip| !ip.is_multicast())
             }
             _ => None,
         }

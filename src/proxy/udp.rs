@@ -10,6 +10,7 @@ mod session;
 use std::{
     future::poll_fn,
     io,
+    net::Ipv6Addr,
     os::fd::AsFd,
     rc::Rc,
     sync::Arc,
@@ -32,8 +33,14 @@ use crate::{
     net::{Datagram, Inbox},
 };
 use inbox::with_inbox;
+use send::Dropped;
 
 pub async fn run(sessions: Rc<Sessions>, socket: AsyncFd<Arc<Socket>>, inherited: Vec<Parting>) {
+    if sessions.state.address.ip() == Ipv6Addr::UNSPECIFIED {
+        // Lets replies leave from the addresses of a `local` route. It is set here because an
+        // inherited socket may lack it.
+        let _ = sessions.socket.set_freebind_v6(true);
+    }
     (inherited.into_iter()).for_each(|parting| sessions.resume(parting));
     let timer = Timer::default();
     let is_overdue = |cx: &mut Context<'_>| {
@@ -96,10 +103,10 @@ fn take_batch(
             .add(payloads.iter().map(|bytes| bytes.len() as u64).sum());
         let result = match routes.allows(run[0].from.ip()) {
             true => sessions.forward(key(&run[0]), payloads, listener, open, now),
-            false => Err(Rejection::Denied),
+            false => Err(Dropped::new(run.len(), Rejection::Denied)),
         };
-        if let Err(why) = result {
-            run.iter().for_each(|_| listener.reject(why));
+        if let Err(dropped) = result {
+            (0..dropped.count).for_each(|_| listener.reject(dropped.why));
         }
     }
     Ok(count)

@@ -40,6 +40,7 @@ mod tcp;
 mod tls;
 mod translation;
 mod udp;
+mod udp_errors;
 mod uploads;
 
 use support::{Evenkeel, Response};
@@ -82,4 +83,15 @@ fn fill(stream: &mut std::net::TcpStream) -> std::io::Result<()> {
         Err(error) if !support::is_timeout(&error) => Err(error),
         _ => Ok(()),
     }
+}
+
+/// Runs `work` while the process is stopped, so that it finds all that `work` sent at once.
+fn while_paused(lb: &Evenkeel, work: impl FnOnce()) {
+    lb.signal(support::Signal::STOP);
+    support::eventually("every thread has stopped", || {
+        let mut threads = std::fs::read_dir(format!("/proc/{}/task", lb.pid())).unwrap();
+        threads.all(|it| support::read_text(it.unwrap().path().join("stat")).contains(") T "))
+    });
+    work();
+    lb.signal(support::Signal::CONT);
 }

@@ -20,7 +20,7 @@ use super::{
     client::UdpClient,
     inbox::with_inbox,
     parting::Parting,
-    send::{blame, send},
+    send::{Dropped, blame, send},
 };
 use crate::{
     clock,
@@ -37,6 +37,7 @@ use crate::{
 /// A session has no end to wait for, so a process that is leaving waits for this much silence.
 const IDLE_WHEN_LEAVING: Duration = Duration::from_secs(2);
 const INTEREST: Interest = Interest::READABLE.add(Interest::ERROR);
+const UNREACHABLE: Ending = Ending(Side::Server, "unreachable");
 
 pub struct Flow {
     upstream: UdpSocket,
@@ -100,21 +101,28 @@ impl Flow {
         payloads: &[&[u8]],
         replies: Option<u32>,
         now: Duration,
-    ) -> Result<(), Rejection> {
+    ) -> Result<(), Dropped> {
         self.last_heard.set(now);
-        let due = |each| {
-            self.due
-                .get()
-                .unwrap_or(0)
-                .saturating_add(u64::from(each) * payloads.len() as u64)
-        };
+        let result = send(&self.upstream, &mut self.lease.borrow_mut(), payloads, now);
+        let sent = payloads.len() - result.as_ref().err().map_or(0, |dropped| dropped.count);
+        let due =
+            |each| (self.due.get().unwrap_or(0)).saturating_add(u64::from(each) * sent as u64);
         self.due.set(replies.map(due));
-        send(&self.upstream, &mut self.lease.borrow_mut(), payloads)
+        result.inspect_err(|dropped| {
+            if dropped.is_broken || self.due.get() == Some(0) {
+                self.end(match dropped.why {
+                    Rejection::NoServer => UNREACHABLE,
+                    why => Ending(Side::Evenkeel, why.name()),
+                });
+            }
+        })
     }
 
     /// Passes replies to the client until the flow ends.
     pub async fn run(&self, client: &UdpClient) -> Ending {
         let (watch, timer) = (client.slot.listener.watch(), Timer::default());
+        // The kernel reports an ICMP error ahead of the replies that came before it.
+        let mut is_unreachable = false;
         loop {
             let mut ready = tokio::select! {
                 biased;
@@ -123,15 +131,20 @@ impl Flow {
             };
             match with_inbox(|inbox| self.pass_replies(inbox, client)) {
                 Ok(_) if self.due.get() == Some(0) => return Ending(Side::Server, "replies"),
-                Ok(count) if count < Inbox::CAPACITY => ready.clear_ready_matching(Ready::READABLE),
+                Ok(count) if count < Inbox::CAPACITY && !is_unreachable => {
+                    ready.clear_ready_matching(Ready::READABLE)
+                }
                 Ok(_) => tokio::task::yield_now().await,
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => ready.clear_ready(),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => match is_unreachable {
+                    true => return UNREACHABLE,
+                    false => ready.clear_ready(),
+                },
                 // The path's MTU has shrunk, which the kernel heeds from now on.
                 Err(error) if error.raw_os_error() == Some(libc::EMSGSIZE) => {}
                 Err(error) => {
-                    if blame(&mut self.lease.borrow_mut(), &error) == Rejection::NoServer {
-                        return Ending(Side::Server, "unreachable");
-                    }
+                    let why = blame(&mut self.lease.borrow_mut(), &error);
+                    is_unreachable |= why == Rejection::NoServer;
+                    tokio::task::yield_now().await;
                 }
             }
         }
@@ -168,6 +181,7 @@ impl Flow {
     fn pass_replies(&self, inbox: &mut Inbox, client: &UdpClient) -> io::Result<usize> {
         let count = inbox.receive(self.upstream.socket.as_fd())?;
         let now = clock::now();
+        self.upstream.note_reply();
         self.last_heard.set(now);
         self.due
             .set(self.due.get().map(|due| due.saturating_sub(count as u64)));

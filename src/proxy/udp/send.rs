@@ -1,6 +1,6 @@
 //! Sends datagrams to a server, and decides whose fault an error is.
 
-use std::{io, os::fd::AsFd};
+use std::{io, os::fd::AsFd, time::Duration};
 
 use crate::{
     clock,
@@ -16,32 +16,76 @@ pub fn connect(lease: &mut Lease, called_port: u16) -> Result<UdpSocket, Rejecti
     UdpSocket::connect(lease.server().address(called_port)).map_err(|error| blame(lease, &error))
 }
 
-pub fn send(to: &UdpSocket, lease: &mut Lease, mut payloads: &[&[u8]]) -> Result<(), Rejection> {
-    let mut refusals = 0;
-    while !payloads.is_empty() {
-        match net::send_datagrams(to.socket.as_fd(), payloads, None) {
-            Ok(sent) => payloads = &payloads[sent..],
-            // That is about an earlier datagram, and this one has not gone.
-            Err(error)
-                if error.kind() == io::ErrorKind::ConnectionRefused
-                    && refusals < payloads.len() =>
-            {
-                blame(lease, &error);
-                refusals += 1;
-            }
-            // One socket's full buffer is no shortage of the host's.
-            Err(error)
-                if matches!(
-                    error.raw_os_error(),
-                    Some(libc::EAGAIN | libc::ENOBUFS | libc::EMSGSIZE)
-                ) =>
-            {
-                return Err(Rejection::Resources);
-            }
-            Err(error) => return Err(blame(lease, &error)),
+/// The datagrams of a batch that did not leave.
+pub struct Dropped {
+    pub count: usize,
+    pub why: Rejection,
+    /// The socket cannot send, and must not be used again.
+    pub is_broken: bool,
+}
+
+impl Dropped {
+    pub fn new(count: usize, why: Rejection) -> Self {
+        let is_broken = false;
+        Self {
+            count,
+            why,
+            is_broken,
         }
     }
-    Ok(())
+}
+
+pub fn send(
+    to: &UdpSocket,
+    lease: &mut Lease,
+    mut payloads: &[&[u8]],
+    now: Duration,
+) -> Result<(), Dropped> {
+    let broken = |count, why| Dropped {
+        count,
+        why,
+        is_broken: true,
+    };
+    (to.renew_lost_source(now)).map_err(|error| broken(payloads.len(), blame(lease, &error)))?;
+    let (mut oversized, mut refusals_left) = (0, payloads.len());
+    let (mut first_error, mut has_reconnected) = (None, false);
+    while !payloads.is_empty() {
+        let error = match net::send_datagrams(to.socket.as_fd(), payloads, None) {
+            Ok(sent) => {
+                payloads = &payloads[sent..];
+                // An error that does not repeat came by ICMP, about an earlier datagram.
+                if let Some(error) = first_error.take() {
+                    blame(lease, &error);
+                }
+                continue;
+            }
+            Err(error) => error,
+        };
+        let unsent = oversized + payloads.len();
+        match error.raw_os_error() {
+            Some(libc::EMSGSIZE) => (oversized, payloads) = (oversized + 1, &payloads[1..]),
+            // One socket's full buffer is no shortage of the host's.
+            Some(libc::EAGAIN | libc::ENOBUFS) => {
+                return Err(Dropped::new(unsent, Rejection::Resources));
+            }
+            // That is always about an earlier datagram, and this one has not gone.
+            Some(libc::ECONNREFUSED) => {
+                let why = blame(lease, &error);
+                refusals_left = (refusals_left.checked_sub(1)).ok_or(Dropped::new(unsent, why))?;
+            }
+            _ if first_error.is_none() => first_error = Some(error),
+            _ if has_reconnected => return Err(broken(unsent, blame(lease, &error))),
+            // This host's address may have changed, which is not the server's fault.
+            _ => {
+                (first_error, has_reconnected) = (None, true);
+                (to.reconnect()).map_err(|error| broken(unsent, blame(lease, &error)))?;
+            }
+        }
+    }
+    match oversized {
+        0 => Ok(()),
+        count => Err(Dropped::new(count, Rejection::Resources)),
+    }
 }
 
 /// Charges an error to the host or to the server.

@@ -11,7 +11,12 @@ use std::{
 
 use socket2::Socket;
 
-use super::{client::UdpClient, flow::Flow, parting::Parting, send};
+use super::{
+    client::UdpClient,
+    flow::Flow,
+    parting::Parting,
+    send::{self, Dropped},
+};
 use crate::{
     clock,
     config::UdpBalance,
@@ -82,21 +87,21 @@ impl Sessions {
         listener: &Rc<ListenerState>,
         is_open: bool,
         now: Duration,
-    ) -> Result<(), Rejection> {
+    ) -> Result<(), Dropped> {
+        let all = |why| Dropped::new(payloads.len(), why);
         if !is_open && !self.table.borrow().contains_key(&key) {
-            return Err(Rejection::NoRoute);
+            return Err(all(Rejection::NoRoute));
         }
-        let session = self.session(key, listener, now)?;
+        let session = self.session(key, listener, now).map_err(all)?;
         let (client, routes) = (&session.client, session.client.slot.listener.routes());
         client.entry.borrow_mut().bytes_in +=
             payloads.iter().map(|bytes| bytes.len() as u64).sum::<u64>();
         let result = match routes.config().replies {
             Some(0) => self.send_alone(client, &routes, payloads, now),
-            replies => {
-                (self.flow(&session, &routes, now)).and_then(|it| it.send(payloads, replies, now))
-            }
+            replies => (self.flow(&session, &routes, now).map_err(all))
+                .and_then(|it| it.send(payloads, replies, now)),
         };
-        result.inspect_err(|why| client.ending.set(Ending(Side::Evenkeel, why.name())))
+        result.inspect_err(|it| client.ending.set(Ending(Side::Evenkeel, it.why.name())))
     }
 
     /// Carries on a flow of the process before an upgrade.
@@ -108,8 +113,8 @@ impl Sessions {
                 let routes = listener.routes();
                 let pool = pool(&routes).ok_or(Rejection::NoRoute)?;
                 let lease = pool.resume(&parting.server, parting.last_heard);
-                let port = parting.server.address(self.state.address.port()).port();
-                let socket = UdpSocket::inherit(parting.socket, port);
+                let address = parting.server.address(self.state.address.port());
+                let socket = UdpSocket::inherit(parting.socket, address);
                 let flow = Flow::new(socket.map_err(|_| Rejection::Resources)?, lease)?;
                 session.client.server.replace(Some(parting.server));
                 self.start(&session, flow);
@@ -215,21 +220,29 @@ impl Sessions {
         routes: &Routes,
         payloads: &[&[u8]],
         now: Duration,
-    ) -> Result<(), Rejection> {
-        let mut lease = pick(client, routes, now).map_err(|_| Rejection::NoServer)?;
+    ) -> Result<(), Dropped> {
+        let all = |why| Dropped::new(payloads.len(), why);
+        let mut lease = pick(client, routes, now).map_err(|_| all(Rejection::NoServer))?;
         let seat = lease.seat.clone();
         let port = seat.server.address(self.state.address.port()).port();
         let mut sockets = seat.shelf.udp.borrow_mut();
-        let place = match sockets.iter().position(|(socket, _)| socket.port == port) {
+        let place = match sockets
+            .iter()
+            .position(|(socket, _)| socket.server.port() == port)
+        {
             Some(place) => place,
             None => {
-                sockets.push((send::connect(&mut lease, port)?, now));
+                sockets.push((send::connect(&mut lease, port).map_err(all)?, now));
                 sockets.len() - 1
             }
         };
         let (socket, expiry) = &mut sockets[place];
         *expiry = now + SHARED_SOCKET_IDLE;
-        send::send(socket, &mut lease, payloads)
+        send::send(socket, &mut lease, payloads, now).inspect_err(|dropped| {
+            if dropped.is_broken {
+                sockets.swap_remove(place);
+            }
+        })
     }
 }
 
