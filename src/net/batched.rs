@@ -130,7 +130,7 @@ impl AsyncRead for Batched {
         // What the peer sent before it failed or stopped reading can still be read.
         let _ = self.poll_tend(cx);
         let room = buffer.remaining();
-        ready!(Pin::new(&mut self.tcp).poll_read(cx, buffer))?;
+        ready!(super::tcp::poll_read(&self.tcp, cx, buffer))?;
         Poll::Ready(match self.state {
             State::Failed(code) if code != libc::EPIPE && buffer.remaining() == room => {
                 Err(io::Error::from_raw_os_error(code))

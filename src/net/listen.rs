@@ -1,21 +1,15 @@
 //! Listening sockets.
 
-use std::{io, net::SocketAddr, os::fd::AsFd, time::Duration};
+use std::{io, net::SocketAddr, os::fd::AsFd};
 
 use serde::{Deserialize, Serialize};
-use socket2::{Domain, Socket, TcpKeepalive, Type};
+use socket2::{Domain, Socket, Type};
 
-use super::sys;
+use super::{sys, tcp};
 
 /// The kernel lowers both to its own maximums.
 const BACKLOG: i32 = 65_535;
 const UDP_BUFFER: usize = 4 << 20;
-
-/// Finds peers that vanished without a word within about three minutes.
-const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
-    .with_time(Duration::from_secs(120))
-    .with_interval(Duration::from_secs(15))
-    .with_retries(4);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -54,7 +48,8 @@ pub fn open(transport: Transport, address: SocketAddr) -> io::Result<Socket> {
         Transport::Tcp => {
             // Accepted connections inherit these, which saves calls on each.
             socket.set_tcp_nodelay(true)?;
-            socket.set_tcp_keepalive(&KEEPALIVE)?;
+            tcp::keep_alive(&socket)?;
+            tcp::report_unread(&socket);
             socket.listen(BACKLOG)?;
         }
         Transport::Udp => {

@@ -14,7 +14,7 @@ use std::{
 use libc::c_int;
 use rustix::net::SendFlags;
 use socket2::{SockAddr, Socket};
-use tokio::io::{Interest, unix::AsyncFd};
+use tokio::io::{Interest, ReadBuf, unix::AsyncFd};
 
 /// Datagrams per system call.
 const BATCH: usize = 64;
@@ -125,6 +125,35 @@ pub(super) fn tcp_info(fd: BorrowedFd<'_>) -> io::Result<libc::tcp_info> {
     // SAFETY: the pointer and size describe `info`, which outlives the call.
     check(unsafe { libc::getsockopt(fd.as_raw_fd(), level, option, place, &mut size) })?;
     Ok(info)
+}
+
+/// Has each [`receive`] on a TCP socket learn whether more is waiting.
+pub(super) fn report_unread(fd: BorrowedFd<'_>) -> io::Result<()> {
+    set_option(fd, libc::IPPROTO_TCP, libc::TCP_INQ, 1)
+}
+
+/// Reads from a TCP socket, and says whether that is known to have emptied it.
+pub(super) fn receive(fd: BorrowedFd<'_>, buffer: &mut ReadBuf<'_>) -> io::Result<bool> {
+    /// The one control message, which holds the number of unread bytes.
+    #[repr(C)]
+    struct Control(libc::cmsghdr, c_int);
+    // SAFETY: these hold only integers and raw pointers, for which zero is a value.
+    let (mut header, mut control): (libc::msghdr, Control) = unsafe { mem::zeroed() };
+    // SAFETY: only the kernel writes there, and it makes no byte uninitialized.
+    let room = unsafe { buffer.unfilled_mut() };
+    let mut room = libc::iovec {
+        iov_base: room.as_mut_ptr().cast(),
+        iov_len: room.len(),
+    };
+    (header.msg_iov, header.msg_iovlen) = (&raw mut room, 1);
+    header.msg_control = (&raw mut control).cast();
+    header.msg_controllen = size_of::<Control>() as _;
+    // SAFETY: the header points at `buffer` and at locals, with the true size of each.
+    let count = check(unsafe { libc::recvmsg(fd.as_raw_fd(), &raw mut header, 0) } as c_int)?;
+    // SAFETY: the kernel has written that many bytes.
+    unsafe { buffer.assume_init(count as usize) };
+    buffer.advance(count as usize);
+    Ok(control.0.cmsg_type == libc::TCP_CM_INQ && control.1 == 0)
 }
 
 /// A second descriptor for a socket of which a crate shows only the number.

@@ -1,12 +1,27 @@
-//! Making, peeking at and ending TCP connections.
+//! Making, reading, peeking at and ending TCP connections.
 
-use std::{io, net::SocketAddr, os::fd::AsFd, time::Duration};
+use std::{
+    io,
+    net::SocketAddr,
+    os::fd::AsFd,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
 
-use socket2::{Domain, SockRef, Socket, Type};
-use tokio::{io::Interest, net::TcpStream};
+use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use tokio::{
+    io::{Interest, ReadBuf},
+    net::TcpStream,
+};
 
 use super::sys;
 use crate::clock;
+
+/// Finds peers that vanished without a word within about three minutes.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(120))
+    .with_interval(Duration::from_secs(15))
+    .with_retries(4);
 
 /// The handshake's last ACK waits to travel with the first bytes, which saves a packet. With
 /// nothing to send, call [`finish_handshake`].
@@ -22,6 +37,7 @@ pub async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
         Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
         _ => {}
     }
+    report_unread(&socket);
     let stream = TcpStream::from_std(socket.into())?;
     // A failed connect always shows as closed, so a good one needs no call to ask.
     if stream.ready(Interest::WRITABLE).await?.is_write_closed() {
@@ -34,6 +50,41 @@ pub async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
 
 pub fn finish_handshake(stream: &TcpStream) {
     let _ = SockRef::from(stream).set_tcp_quickack(true);
+}
+
+pub fn keep_alive(socket: &impl AsFd) -> io::Result<()> {
+    SockRef::from(socket).set_tcp_keepalive(&KEEPALIVE)
+}
+
+/// Saves [`poll_read`] the last read, which finds nothing. Accepted connections inherit it.
+pub fn report_unread(socket: &Socket) {
+    let _ = sys::report_unread(socket.as_fd());
+}
+
+/// tokio's own read takes a short count to mean that the socket is empty. But a read also stops
+/// at an urgent byte, and no new event comes for what is behind it.
+pub(super) fn poll_read(
+    stream: &TcpStream,
+    cx: &mut Context<'_>,
+    buffer: &mut ReadBuf<'_>,
+) -> Poll<io::Result<()>> {
+    loop {
+        ready!(stream.poll_read_ready(cx))?;
+        let mut is_empty = false;
+        let result = stream.try_io(Interest::READABLE, || {
+            is_empty = sys::receive(stream.as_fd(), buffer)?;
+            match is_empty {
+                // This makes tokio wait for the next event.
+                true => Err(io::ErrorKind::WouldBlock.into()),
+                false => Ok(()),
+            }
+        });
+        match result {
+            _ if is_empty => return Poll::Ready(Ok(())),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            result => return Poll::Ready(result),
+        }
+    }
 }
 
 /// What the kernel knows of a connection's progress.

@@ -33,6 +33,8 @@ use crate::{
 const BURST: usize = 32;
 
 pub async fn run(state: Rc<ListenSocket>, socket: AsyncFd<Arc<Socket>>) {
+    // A socket from before an upgrade may lack it.
+    net::tcp::report_unread(socket.get_ref());
     loop {
         let ready = poll_fn(|cx| match state.poll_listener(cx) {
             (_, false) => Poll::Ready(None),

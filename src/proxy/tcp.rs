@@ -1,22 +1,25 @@
 //! `tcp` and `tls` listeners: finds a connection a server, and tunnels to it.
 
-use std::{future::poll_fn, pin::pin, task::Poll};
+use std::{future::poll_fn, pin::pin, task::Poll, time::Duration};
 
 use super::{
     listener::{Client, Ending, LogEntry, Phase, Routes, Side},
     tunnel::Tunnel,
     upstream::{
         Lease, Pool,
-        dial::{DialError, dial},
+        dial::{DialError, dial_without_keepalive},
     },
 };
 use crate::{
     clock,
     meter::Rejection,
-    net::{Stream, budget::Token},
+    net::{self, Stream, budget::Token},
     pool::Ask,
     tls::Alpn,
 };
+
+/// Keepalive takes four system calls, which a connection that ends sooner than this is spared.
+const KEEPALIVE_AFTER: Duration = Duration::from_millis(100);
 
 /// `name` is the one that the client asked for by SNI.
 pub fn serve(
@@ -32,9 +35,17 @@ pub fn serve(
     async move {
         let mut found = Box::pin(connect(&stream, &client, &routes, &mut entry)).await;
         if let Some((lease, server, _)) = &mut found {
-            let ending =
-                poll_fn(|cx| tunnel.poll(cx, [&mut stream, server], &client, lease, &mut entry))
-                    .await;
+            let mut has_keepalive = false;
+            let ending = poll_fn(|cx| {
+                if !has_keepalive
+                    && (client.timer.poll_until(cx, lease.since + KEEPALIVE_AFTER)).is_ready()
+                {
+                    has_keepalive = true;
+                    let _ = net::tcp::keep_alive(server.tcp());
+                }
+                tunnel.poll(cx, [&mut stream, server], &client, lease, &mut entry)
+            })
+            .await;
             entry.log(&routes, Some(&lease.server().name), None, ending);
         }
     }
@@ -80,7 +91,7 @@ async fn find_server(
         let mut lease = pool.pick(ask).map_err(|_| failure)?;
         entry.tries += 1;
         let result = {
-            let mut dial = pin!(dial(
+            let mut dial = pin!(dial_without_keepalive(
                 &lease,
                 client.ends,
                 client.port,

@@ -29,6 +29,7 @@ mod raw2;
 mod retries;
 mod shared_cookies;
 mod sharing;
+mod sockets;
 mod stalls;
 mod steady;
 mod sticky;

@@ -65,6 +65,19 @@ pub async fn dial<T>(
     alpn: Alpn,
     timer: &Timer,
 ) -> Result<(Stream, Token), DialError> {
+    let dialled = dial_without_keepalive(lease, ends, port, alpn, timer).await?;
+    let _ = net::tcp::keep_alive(dialled.0.tcp());
+    Ok(dialled)
+}
+
+/// For a connection that may well be short. The caller turns keepalive on if it lasts.
+pub async fn dial_without_keepalive<T>(
+    lease: &Lease<T>,
+    ends: Ends,
+    port: u16,
+    alpn: Alpn,
+    timer: &Timer,
+) -> Result<(Stream, Token), DialError> {
     let address = lease.server().address(port);
     let deadline = clock::now() + lease.config().connect_timeout;
     let result = timer
