@@ -3,18 +3,16 @@
 use std::{
     fmt::Display,
     io,
-    sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use super::episode;
 use crate::clock;
 
 static DESCRIPTORS: Stock = Stock::new();
 static PORTS: Stock = Stock::new();
-
-/// A shortage is one episode, told once, until it has stayed away this many seconds.
-const EPISODE: u64 = 60;
 
 #[repr(align(128))]
 struct Stock {
@@ -99,9 +97,7 @@ pub fn resize(reserve: usize) {
 
 /// Says, once an episode, that traffic is being turned away for want of something.
 pub fn shed(cause: &dyn Display) {
-    static LAST: AtomicU64 = AtomicU64::new(0);
-    let now = clock::now().as_secs() + EPISODE;
-    if now.saturating_sub(LAST.swap(now, Relaxed)) >= EPISODE {
+    if episode::begins("shortage", clock::now()) {
         tracing::warn!(
             %cause,
             "out of resources, shedding load; raise the limit on open files (ulimit -n, LimitNOFILE) \

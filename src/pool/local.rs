@@ -25,6 +25,7 @@ use crate::{
     balance::{self, Candidates, Cursor},
     breaker::Permit,
     config::{self, HashKey, StickyBy, Strategy},
+    net::episode,
 };
 
 /// What a worker keeps for a server between leases, such as idle connections.
@@ -144,6 +145,7 @@ impl<T: Shelf> Local<T> {
             let Some(place) = place.or_else(|| tier.plan.pick(&mut cursors[rank], key, &mut door))
             else {
                 if door.full {
+                    self.warn_full(ask.now);
                     // Load alone never spills to a standby.
                     return Err(Refusal::Full);
                 }
@@ -201,6 +203,13 @@ impl<T: Shelf> Local<T> {
             .borrow()
             .values()
             .for_each(|seat| seat.shelf.clear());
+    }
+
+    fn warn_full(&self, now: Duration) {
+        let pool = &self.pool.name;
+        if episode::begins(("full pool", pool), now) {
+            tracing::warn!(%pool, "refusing clients: every server is at the pool's max_connections");
+        }
     }
 
     fn view(&self) -> Rc<View> {

@@ -26,6 +26,7 @@ mod peers;
 mod persistence;
 mod proxy_protocol;
 mod raw2;
+mod refusals;
 mod retries;
 mod shared_cookies;
 mod sharing;

@@ -13,6 +13,7 @@ use slab::Slab;
 use super::{limits::Limits, routes::Routes};
 use crate::{
     meter::{ListenerTally, Rejection},
+    net::episode,
     proxy::stream::Traffic,
 };
 
@@ -117,7 +118,9 @@ impl ListenerState {
 
     /// Counts a connection or session in, if the listener's limits let it.
     pub fn enter(self: &Rc<Self>, now: Duration) -> Result<ConnectionSlot, Rejection> {
-        self.limits.enter(self.routes.borrow().config(), now)?;
+        let routes = self.routes.borrow();
+        (self.limits.enter(routes.config(), now))
+            .inspect_err(|&why| warn(&routes.shared.name, why, now))?;
         self.open.set(self.open.get() + 1);
         self.tally().accepted.add(1);
         self.tally().connections.add(1);
@@ -136,6 +139,16 @@ impl ListenerState {
             .borrow()
             .iter()
             .for_each(|(_, waker)| waker.wake_by_ref());
+    }
+}
+
+fn warn(listener: &str, why: Rejection, now: Duration) {
+    let key = match why {
+        Rejection::Rate => "max_connection_rate",
+        _ => "max_connections",
+    };
+    if episode::begins((key, listener), now) {
+        tracing::warn!(%listener, "refusing clients: the listener is at its {key}");
     }
 }
 
