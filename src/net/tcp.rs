@@ -14,7 +14,10 @@ use tokio::{
     net::TcpStream,
 };
 
-use super::sys;
+use super::{
+    error::{explain_no_source, is_local},
+    sys, udp,
+};
 use crate::clock;
 
 /// Finds peers that vanished without a word within about three minutes.
@@ -24,16 +27,23 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_retries(4);
 
 /// The handshake's last ACK waits to travel with the first bytes, which saves a packet. With
-/// nothing to send, call [`finish_handshake`].
+/// nothing to send, call [`finish_handshake`]. `EADDRNOTAVAIL` means that no port is free toward
+/// this one address.
 pub async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
     let socket = Socket::new(
         Domain::for_address(address),
         Type::STREAM.nonblocking(),
         None,
-    )?;
+    )
+    .map_err(explain_no_source)?;
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_quickack(false)?;
     match socket.connect(&address.into()) {
+        Err(error) if error.raw_os_error() == Some(libc::EADDRNOTAVAIL) => {
+            // If there is no source address either, a UDP socket finds that too.
+            let lasting = udp::route(address).err().filter(|it| !is_local(it));
+            return Err(lasting.unwrap_or(error));
+        }
         Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
         _ => {}
     }

@@ -7,12 +7,13 @@ use std::{
 
 use socket2::{Domain, Socket, Type};
 
-use super::error::is_local;
+use super::error::{explain_no_source, is_local};
 
 /// Sends nothing, but finds the route and fixes the source address.
-fn route(peer: SocketAddr) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(peer), Type::DGRAM.nonblocking(), None)?;
-    socket.connect(&peer.into())?;
+pub(super) fn route(peer: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(peer), Type::DGRAM.nonblocking(), None)
+        .map_err(explain_no_source)?;
+    socket.connect(&peer.into()).map_err(explain_no_source)?;
     Ok(socket)
 }
 
@@ -23,7 +24,7 @@ pub fn connect(peer: SocketAddr) -> io::Result<Socket> {
 /// Gives the socket a new source address and port. After an error it must not be used.
 pub fn reconnect(socket: &Socket, peer: SocketAddr) -> io::Result<()> {
     rustix::net::connect_unspec(socket)?;
-    socket.connect(&peer.into())
+    socket.connect(&peer.into()).map_err(explain_no_source)
 }
 
 /// Whether this host no longer has the socket's IPv6 source address. Linux goes on sending from
@@ -35,9 +36,7 @@ pub fn has_lost_source(socket: &Socket, peer: SocketAddr) -> bool {
     };
     match route(peer) {
         Ok(fresh) if source(&fresh) == Some(own.into()) => false,
-        Err(error) if is_local(&error) && error.raw_os_error() != Some(libc::EADDRNOTAVAIL) => {
-            false
-        }
+        Err(error) if is_local(&error) => false,
         // An address that is only no longer the preferred one still gets its replies.
         _ => !is_assigned(own),
     }

@@ -43,6 +43,7 @@ mod tls;
 mod translation;
 mod udp;
 mod udp_errors;
+mod unreachable;
 mod uploads;
 
 use support::{Evenkeel, Response};

@@ -9,6 +9,7 @@ use crate::{
     net::{
         self, Batched, Stream,
         budget::{self, Token},
+        episode,
         proxy_protocol::{self, Ends},
     },
     pool::Lease,
@@ -87,13 +88,25 @@ pub async fn dial_without_keepalive<T>(
         .unwrap_or(Err(io::ErrorKind::TimedOut.into()))
         .map_err(|error| {
             let kind = DialError::of(&error);
-            if kind == DialError::Local {
+            if error.raw_os_error() == Some(libc::EADDRNOTAVAIL) {
+                // Each destination has the whole range, so closing other connections frees nothing.
+                warn_no_port(&lease.server().name);
+            } else if kind == DialError::Local {
                 shortage::report(&error);
             } else {
                 tracing::debug!(server = %lease.server().name, %error, "connect failed");
             }
             kind
         })
+}
+
+fn warn_no_port(server: &str) {
+    if episode::begins(("no port", server), clock::now()) {
+        tracing::warn!(
+            %server,
+            "out of resources: no port is free toward this server; widen net.ipv4.ip_local_port_range"
+        );
+    }
 }
 
 async fn open<T>(
