@@ -7,6 +7,7 @@ pub mod episode;
 mod error;
 pub mod listen;
 pub mod pipe;
+pub mod ports;
 pub mod proxy_protocol;
 mod stream;
 mod sys;

@@ -8,7 +8,7 @@ use std::{
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::episode;
+use super::{episode, ports};
 use crate::clock;
 
 static DESCRIPTORS: Stock = Stock::new();
@@ -87,11 +87,8 @@ pub fn resize(reserve: usize) {
         descriptors.saturating_sub(reserve).max(descriptors / 8),
         Relaxed,
     );
-    if let Ok(range) = std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range") {
-        let ends: Vec<usize> = range.split_whitespace().flat_map(str::parse).collect();
-        if let [low, high] = ends[..] {
-            PORTS.limit.store((high + 1).saturating_sub(low), Relaxed);
-        }
+    if let Some(count) = ports::read_range() {
+        PORTS.limit.store(count, Relaxed);
     }
 }
 

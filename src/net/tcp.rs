@@ -16,6 +16,7 @@ use tokio::{
 
 use super::{
     error::{explain_no_source, is_local},
+    ports::refuse_self_connection,
     sys, udp,
 };
 use crate::clock;
@@ -45,7 +46,7 @@ pub async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
             return Err(lasting.unwrap_or(error));
         }
         Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
-        _ => {}
+        _ => refuse_self_connection(&socket, address)?,
     }
     report_unread(&socket);
     let stream = TcpStream::from_std(socket.into())?;

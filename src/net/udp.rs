@@ -7,7 +7,10 @@ use std::{
 
 use socket2::{Domain, Socket, Type};
 
-use super::error::{explain_no_source, is_local};
+use super::{
+    error::{explain_no_source, is_local},
+    ports::refuse_self_connection,
+};
 
 /// Sends nothing, but finds the route and fixes the source address.
 pub(super) fn route(peer: SocketAddr) -> io::Result<Socket> {
@@ -18,13 +21,16 @@ pub(super) fn route(peer: SocketAddr) -> io::Result<Socket> {
 }
 
 pub fn connect(peer: SocketAddr) -> io::Result<Socket> {
-    route(peer)
+    let socket = route(peer)?;
+    refuse_self_connection(&socket, peer)?;
+    Ok(socket)
 }
 
 /// Gives the socket a new source address and port. After an error it must not be used.
 pub fn reconnect(socket: &Socket, peer: SocketAddr) -> io::Result<()> {
     rustix::net::connect_unspec(socket)?;
-    socket.connect(&peer.into()).map_err(explain_no_source)
+    socket.connect(&peer.into()).map_err(explain_no_source)?;
+    refuse_self_connection(socket, peer)
 }
 
 /// Whether this host no longer has the socket's IPv6 source address. Linux goes on sending from

@@ -2,6 +2,8 @@
 
 use std::{net::TcpStream, thread};
 
+use socket2::{Domain, Socket, Type};
+
 use crate::{assert_own_answer, support::*};
 
 /// An `http` listener and a pool of their own, with a connection of each that load shedding
@@ -119,5 +121,42 @@ fn running_out_of_ports_toward_one_server_harms_only_it() {
         eventually_eq("connections at the server", 64, || crowded.open());
         bystander.assert_unharmed_by(|| assert_own_answer(&get(web, "/"), 503));
         assert_eq!(lb.metric("evenkeel_server_errors_total", &[]), 0.0);
+    });
+}
+
+#[test]
+#[ignore = "needs root, for a network of its own"]
+fn a_connection_to_a_closed_local_port_does_not_reach_itself() {
+    let netns = Netns::create();
+    let set_ports = |range| netns.sysctl("net.ipv4.ip_local_port_range", range);
+    netns.sysctl("net.ipv4.tcp_max_tw_buckets", "0");
+    netns.enter(|| {
+        for protocol in ["tcp", "http", "udp"] {
+            for server in ["127.0.0.1:40000", "[::1]:40000"] {
+                set_ports("40000 40999");
+                let setup = Setup::new(protocol).top("log.access = 'access.log'");
+                let (lb, front) = setup.server(server).start();
+                // The only source port is now the server's, so the client binds one of its own.
+                set_ports("40000 40000");
+                let kind = if protocol == "udp" {
+                    Type::DGRAM
+                } else {
+                    Type::STREAM
+                };
+                let client = Socket::new(Domain::IPV4, kind, None).unwrap();
+                client.bind(&free_address().into()).unwrap();
+                // The reset may come before either call returns.
+                let _ = client.connect(&front.into());
+                let _ = client.send(&request_bytes("GET", "/", &[], b""));
+                let reason = if protocol == "udp" {
+                    "no_server"
+                } else {
+                    "connection_refused"
+                };
+                eventually(&format!("{protocol} to {server} is refused"), || {
+                    read_text(lb.path("access.log")).contains(reason)
+                });
+            }
+        }
     });
 }
