@@ -1,5 +1,5 @@
-//! Recognises a connection that one of our own `tcp` or `tls` listeners forwarded to the admin
-//! address. It comes from loopback, and no header says that its client is elsewhere.
+//! Recognises a connection that one of our own listeners forwarded to the admin
+//! address. It comes from loopback, and a route or a `tcp` listener may leave no header that says so.
 
 use std::{fs, io, net::SocketAddr};
 
@@ -18,7 +18,13 @@ pub fn is_forwarded(snapshot: &Snapshot, peer: SocketAddr, admin: SocketAddr) ->
 
 fn may_forward_to(snapshot: &Snapshot, port: u16) -> bool {
     let listeners = snapshot.config.listeners.values();
-    let mut relays = listeners.filter(|l| matches!(l.protocol, Protocol::Tcp | Protocol::Tls));
+    let mut relays = listeners.filter(|listener| match listener.protocol {
+        Protocol::Tcp | Protocol::Tls => true,
+        Protocol::Udp => false,
+        // Otherwise our forwarding headers tell.
+        Protocol::Http | Protocol::Https => (listener.routes.iter())
+            .any(|route| route.request_headers.remove.contains(&http::header::VIA)),
+    });
     relays.any(|listener| {
         // A server without a port gets the one that the client called.
         let same_port = listener.address.iter().any(|at| at.ports.contains(&port));

@@ -130,12 +130,16 @@ fn a_request_that_names_a_proxy_is_not_local() {
 
 #[test]
 fn a_listener_that_forwards_to_the_admin_address_does_not_open_the_api() {
-    for protocol in ["http", "tcp"] {
+    let stripping = "routes = [{ path = '/', pool = 'api', request_headers.remove = [\
+        'X-Forwarded-For', 'X-Forwarded-Host', 'X-Forwarded-Proto', 'X-Real-IP', 'Via'] }], ";
+    let open = ", path = '/healthz'";
+    for (protocol, routes, check) in [("http", "", ""), ("http", stripping, open), ("tcp", "", "")]
+    {
         let (lb, front) = (Evenkeel::start(&unchecked_pool(1)), free_address());
         lb.reload(&format!(
             "workers = 1
-            listeners.front = {{ protocol = '{protocol}', address = '{front}', pool = 'api' }}
-            pools.api = {{ servers = '{}', check.interval = '50ms' }}",
+            listeners.front = {{ {routes}protocol = '{protocol}', address = '{front}', pool = 'api' }}
+            pools.api = {{ servers = '{}', check = {{ interval = '50ms'{check} }} }}",
             lb.admin
         ));
         lb.wait_for_health("api", lb.admin, "healthy");
