@@ -67,6 +67,7 @@ pub use {
     redirect::*,
     route::*,
     schema::schema,
+    secret::hide_query_secrets,
     server::*,
     sticky::*,
     text::read_text,

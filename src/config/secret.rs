@@ -26,11 +26,23 @@ static PATTERNS: LazyLock<[Regex; 6]> = LazyLock::new(|| {
     .map(|pattern| Regex::new(pattern).expect("the pattern is valid"))
 });
 
+/// `text` without the values of query parameters whose names suggest a secret.
+pub fn hide_query_secrets(text: &str) -> Cow<'_, str> {
+    static PARAMETER: LazyLock<Regex> = LazyLock::new(|| {
+        let words = "auth|code|cookie|credential|jwt|key|pass|pwd|secret|sess|sid|sig|token";
+        Regex::new(&format!(
+            r#"(?i)([?&][^=&\s]*(?:{words})[^=&\s]*=)[^&"'\s]*"#
+        ))
+        .expect("the pattern is valid")
+    });
+    PARAMETER.replace_all(text, "${1}***")
+}
+
 /// `text` with everything that looks like a secret replaced.
 pub fn hide(text: &str) -> Cow<'_, str> {
     static BASE64: LazyLock<Regex> =
         LazyLock::new(|| Regex::new("[A-Za-z0-9+/]{48,}=*").expect("the pattern is valid"));
-    let mut hidden = text.to_owned();
+    let mut hidden = hide_query_secrets(text).into_owned();
     for pattern in PATTERNS.iter() {
         hidden = pattern
             .replace_all(&hidden, format!("${{1}}{HIDDEN}"))

@@ -106,6 +106,11 @@ impl Files {
 }
 
 fn read_token(path: &Path) -> Result<Arc<str>, String> {
+    // The value may be the token itself, pasted in the wrong place.
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    if !path.exists() && name.len() >= 10 && !name.to_lowercase().contains("token") {
+        return Err("there is no such file; this key names a file that holds the token".into());
+    }
     let text = config::read_text(path, MOST_TOKEN)?;
     let (token, path) = (text.trim(), path.display());
     if token.is_empty() {

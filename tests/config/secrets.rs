@@ -80,6 +80,8 @@ fn passwords() {
         pool("check.password = “hunter2”"),
         pool("password: hunter2"),
         pool("check.path = 'up?token=hunter2'"),
+        pool("check.path = 'up?key=hunter2&jwt=hunter2'"),
+        format!("admin.token_file = 'hunter2-Zx_9kLmq'\n{}", pool("")),
         pool("check.path = 'http://app:hunter2@a.test/'"),
         pool("check = { headers = { Authorization = 'Basic hunter2' }, interval = 5 }"),
         pool("check.headers = 'X-Api-Key: hunter2'"),
