@@ -83,7 +83,7 @@ pub fn meant_regex(text: &str) -> Option<String> {
         true => "[^/]+".into(),
         false => segment
             .split('*')
-            .map(regex::escape)
+            .map(escape_with_choices)
             .collect::<Vec<_>>()
             .join(".*"),
     };
@@ -102,6 +102,20 @@ pub fn meant_regex(text: &str) -> Option<String> {
         body.strip_suffix(".*")
             .map_or_else(|| format!("{body}$"), String::from),
     )
+}
+
+/// A shell's `{a,b}` becomes `(a|b)`.
+fn escape_with_choices(text: &str) -> String {
+    let choices = text
+        .split_once('{')
+        .and_then(|(before, rest)| Some((before, rest.split_once('}')?)));
+    match choices {
+        Some((before, (list, after))) if list.contains(',') => {
+            let list = Vec::from_iter(list.split(',').map(regex::escape)).join("|");
+            format!("{}({list}){}", regex::escape(before), regex::escape(after))
+        }
+        _ => regex::escape(text),
+    }
 }
 
 /// `key = 'regex'`, in single quotes where they can hold it.

@@ -113,7 +113,7 @@ impl Refusal {
             Self::IssuerExpired => "expired: that of a CA in its chain",
             Self::IssuerNotValidYet => "not valid yet: that of a CA in its chain",
             Self::UnknownIssuer => "not signed by a trusted CA",
-            Self::BadSignature => "has a bad signature",
+            Self::BadSignature => "has a bad signature, or an RSA key under 2048 bits",
             Self::Malformed => "is malformed",
             Self::Purpose => &format!("not meant for a {peer}"),
             Self::IssuerPurpose => &format!("signed by a CA that is not meant for a {peer}"),

@@ -63,6 +63,7 @@ fn addresses_to_listen_on() {
 fn hosts_and_paths() {
     for (wrong, fix) in [
         ("path = '*.php'", r"path_regex = '\.php$'"),
+        ("path = '*.{jpg,png}'", r"path_regex = '\.(jpg|png)$'"),
         ("path = '.php'", r"path_regex = '\.php$'"),
         (r"path = '\.php$'", r"path_regex = '\.php$'"),
         (r"path = '~* \.(gif|jpe?g)$'", r"path_regex = '(?i)\.(gif|jpe?g)$'"),
