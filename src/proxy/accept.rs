@@ -1,7 +1,8 @@
 //! Accepts TCP connections: limits, the PROXY header, TLS, and on to their protocol.
 
 use std::{
-    future::poll_fn, io, net::SocketAddr, pin::pin, rc::Rc, sync::Arc, task::Poll, time::Duration,
+    cell::Cell, future::poll_fn, io, net::SocketAddr, pin::pin, rc::Rc, sync::Arc, task::Poll,
+    time::Duration,
 };
 
 use rustix::net::{SocketFlags, acceptfrom_with};
@@ -17,6 +18,7 @@ use super::{
     timer::Timer,
 };
 use crate::{
+    clock,
     config::Protocol,
     meter::Rejection,
     net::{
@@ -177,7 +179,7 @@ async fn preamble(
             .accept(Batched::new(tcp))
             .await;
         let tls = tls.map_err(|error| {
-            tracing::debug!(client = %ends.client, error = %tls::client_failure(&error), "TLS handshake failed");
+            log_handshake_failure(&routes.shared.name, ends.client, &error);
             Rejection::Tls
         })?;
         let name = tls.get_ref().1.server_name().map(Box::from);
@@ -195,4 +197,16 @@ async fn preamble(
         .await
         .map_err(|_| Rejection::Tls)?;
     Ok((Stream::plain(tcp), name.flatten()))
+}
+
+/// Anyone can fail a handshake, so a worker logs one a second at `info`, and the rest at `debug`.
+fn log_handshake_failure(listener: &str, client: SocketAddr, error: &io::Error) {
+    thread_local!(static LAST: Cell<u64> = const { Cell::new(0) });
+    let (cause, second) = (tls::client_failure(error), clock::now().as_secs());
+    // A port scan or a TCP health check says nothing at all.
+    if error.kind() == io::ErrorKind::InvalidData && LAST.replace(second) != second {
+        tracing::info!(%listener, %client, %cause, "TLS handshake failed");
+    } else {
+        tracing::debug!(%listener, %client, %cause, "TLS handshake failed");
+    }
 }

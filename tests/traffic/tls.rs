@@ -112,3 +112,10 @@ fn a_name_with_no_route_is_closed_and_counted() {
     assert!(trusting_client().connect(front, "b.test").is_err());
     wait_for_rejections(&lb, "no_route", 1);
 }
+
+#[test]
+fn the_log_says_why_a_clients_handshake_failed() {
+    let (lb, front) = Setup::new("tls").server(free_address()).start();
+    Conn::open(front).send("SSH-2.0-OpenSSH\r\n");
+    lb.wait_for_log("client does not speak TLS");
+}
