@@ -18,6 +18,7 @@ mod server;
 mod settings;
 mod sharing;
 mod slow_start;
+mod standby;
 mod status;
 mod table;
 
@@ -72,6 +73,8 @@ pub struct Pool {
     /// A renamed pool has it in common with the leases that its former self gave.
     share: Arc<Share>,
     sticky: StickyTable,
+    /// Servers whose connections end once the next table is out.
+    closing: Mutex<Vec<Arc<Server>>>,
     /// Written under `inner`'s lock.
     probe_times: Histogram,
 }
@@ -138,6 +141,7 @@ impl Pool {
             wake: Notify::new(),
             share: Arc::default(),
             sticky: StickyTable::default(),
+            closing: Mutex::default(),
             probe_times: Histogram::default(),
         }
     }
@@ -216,6 +220,7 @@ impl Pool {
         self.release_replaced(inner, now);
         self.limit_open_circuits(inner);
         slow_start::begin_ramps(&mut inner.members, now);
+        self.follow_standbys(inner);
         let table = Table::build(inner, now);
         if table.fail_open != self.table.load().fail_open {
             self.hub.fail_open(&self.name, table.fail_open);
@@ -225,7 +230,15 @@ impl Pool {
         }
         self.table.store(Arc::new(table));
         self.version.fetch_add(1, Release);
+        // Only now, so that every lease from the former table is earlier than the cut.
+        for server in mem::take(&mut *lock(&self.closing)) {
+            server.cut_at.set(now.max(clock::now()));
+        }
         self.hub.tables.send_replace(());
+    }
+
+    fn close_connections(&self, server: &Arc<Server>) {
+        lock(&self.closing).push(server.clone());
     }
 }
 

@@ -43,13 +43,17 @@ section! {
         /// Keeps a client on one server.
         sticky: Option<Sticky> = Unset, STICKY, fits proxied,
             read |table, context| Some(Sticky::read(table.table("sticky")?, context.usage));
-        /// A server that turns healthy ramps up to its weight over this time.
+        /// A server that becomes usable beside others ramps up to its weight over this time.
         slow_start: Option<Duration> = Unset, Time(0), fits proxied,
             read |table, _| Some(table.get("slow_start").filter(|time| *time != Duration::ZERO));
         /// With no healthy server, the unhealthy ones get the traffic.
         fail_open: bool = "true", Flag;
         /// What happens to open connections when their server turns unhealthy.
         on_unhealthy: OnUnhealthy = r#""keep""#, Word(OnUnhealthy::WORDS);
+        /// Traffic that moved to a standby moves back once a preferred server is usable again.
+        failback: bool = "true", Flag;
+        /// What happens to a standby's open connections when traffic moves back from it.
+        on_outranked: OnUnhealthy = r#""keep""#, Word(OnUnhealthy::WORDS);
         /// Time allowed to connect to a server.
         connect_timeout: Duration = r#""4s""#, Time(1), fits some_streams;
         /// Time allowed from the end of an HTTP request to the response head.

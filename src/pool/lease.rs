@@ -126,7 +126,9 @@ impl<T> Lease<T> {
     }
 
     pub fn is_cut(&self) -> bool {
-        self.since < self.seat.cut.get()
+        // The server is asked too, since the next sweep may be a fifth of a second away.
+        let is_due = |at| self.since < at && at <= clock::now();
+        self.since < self.seat.cut.get() || self.server().cut_at().is_some_and(is_due)
     }
 
     fn observe(&self, latency: impl FnOnce(Duration) -> Duration, now: Duration) {

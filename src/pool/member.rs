@@ -55,6 +55,10 @@ pub struct Member {
     pub health: Health,
     /// Whether it was ready when the last table was built.
     pub was_ready: bool,
+    /// It is the standby that traffic stays on, under `failback = false`.
+    pub keeps_traffic: bool,
+    /// Whether traffic went to its rank when the last table was built.
+    pub had_traffic: bool,
     /// Why its latest failed probe failed.
     pub failure: Option<Arc<String>>,
     pub history: History,
@@ -81,6 +85,8 @@ impl Member {
             drained: false,
             health: Health::new(check, now),
             was_ready: false,
+            keeps_traffic: false,
+            had_traffic: false,
             failure: None,
             history: History::default(),
             passes: 0,

@@ -173,6 +173,7 @@ impl Pool {
         (member.given_weight, member.set_weight) = (from.given_weight, from.set_weight);
         member.give_weight(spec);
         (member.drained, member.was_ready) = (from.drained, from.was_ready);
+        (member.keeps_traffic, member.had_traffic) = (from.keeps_traffic, from.had_traffic);
         if let Some(start) = from.server.ramp_start.get() {
             member.server.ramp_start.set(start);
         }

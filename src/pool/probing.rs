@@ -58,7 +58,7 @@ impl Pool {
         }
         let was_detecting = member.is_detecting();
         if let Some(state) = member.health.record(check, passed, now) {
-            self.turned(member, state, &inner.settings, now);
+            self.turned(member, state, &inner.settings);
             if was_detecting && inner.members.len() <= SMALL {
                 // A probe may end a moment before `settle` runs; its peers enter with it.
                 self.end_periods(inner, now);
@@ -87,18 +87,18 @@ impl Pool {
         let mut changed = false;
         for member in &mut inner.members {
             if let Some(state) = member.health.settle(check, now) {
-                self.turned(member, state, &inner.settings, now);
+                self.turned(member, state, &inner.settings);
                 changed = true;
             }
         }
         changed
     }
 
-    fn turned(&self, member: &mut Member, state: State, settings: &Settings, now: Duration) {
+    fn turned(&self, member: &mut Member, state: State, settings: &Settings) {
         let server = &member.server;
         member.changes += 1;
         if state == State::Unhealthy && settings.config.on_unhealthy == OnUnhealthy::Close {
-            server.cut_at.set(now);
+            self.close_connections(server);
         }
         let reason = member.history.last_reason().or(member.failure.as_ref());
         let reason = reason.map_or("", |reason| reason.as_str());

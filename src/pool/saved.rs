@@ -49,6 +49,8 @@ struct SavedServer {
     circuit: Option<breaker::Saved>,
     #[serde(default)]
     failed_while_absent: bool,
+    #[serde(default)]
+    keeps_traffic: bool,
 }
 
 impl Pool {
@@ -69,6 +71,7 @@ impl Pool {
             failure: member.failure.clone(),
             circuit: member.server.circuit.get().map(|circuit| circuit.save()),
             failed_while_absent: member.failed_while_absent,
+            keeps_traffic: member.keeps_traffic,
         };
         Saved {
             servers: inner.listed().iter().map(save).collect(),
@@ -100,6 +103,7 @@ impl Pool {
             member.drained = saved.drained;
             member.failure = saved.failure;
             member.failed_while_absent = saved.failed_while_absent;
+            member.keeps_traffic = saved.keeps_traffic;
             // A period that outlasts a new server's was set by a slower check than today's.
             let longest = Health::new(config.check.as_ref(), now).detecting_until();
             member.health = saved.health;

@@ -9,7 +9,7 @@ use std::{
 use super::{Inner, Member, SMALL, Server, Settings};
 use crate::{
     balance::{self, Entry, Plan},
-    config::Strategy,
+    config::{OnUnhealthy, Strategy},
     health,
 };
 
@@ -26,7 +26,7 @@ pub struct Table {
     pub settings: Arc<Settings>,
     /// The pool's strategy, or the one that stands in for it while failing open.
     pub strategy: Strategy,
-    /// Lowest priority number first. None is empty.
+    /// In the order of preference. None is empty.
     pub tiers: Vec<Tier>,
     pub fail_open: bool,
     pub(super) unproven: bool,
@@ -70,8 +70,11 @@ impl Table {
 
         // A small pool passes over open circuits as it picks; a large one leaves them out here.
         let breaker = config.breaker.as_ref().filter(|_| all().count() > SMALL);
-        table.follows_circuits =
-            breaker.is_some() || config.slow_start.is_some() || inner.replaced().next().is_some();
+        table.follows_circuits = breaker.is_some()
+            || config.slow_start.is_some()
+            || !config.failback
+            || config.on_outranked == OnUnhealthy::Close
+            || inner.replaced().next().is_some();
         let mut tiers = BTreeMap::<u32, Vec<&Member>>::new();
         for member in eligible().filter(|member| table.fail_open || member.is_up()) {
             let circuit = breaker.zip(member.server.circuit.get());
@@ -82,7 +85,14 @@ impl Table {
             }
         }
         let tier = |members: Vec<_>| Tier::new(table.strategy, &members, config.sticky.is_some());
-        table.tiers = tiers.into_values().map(tier).collect();
+        let mut tiers = Vec::from_iter(tiers.into_values());
+        if !config.failback {
+            tiers
+                .iter_mut()
+                .for_each(|tier| tier.sort_by_key(|it| !it.keeps_traffic));
+            tiers.sort_by_key(|tier| !tier[0].keeps_traffic);
+        }
+        table.tiers = tiers.into_iter().map(tier).collect();
         table
     }
 

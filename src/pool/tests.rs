@@ -9,6 +9,7 @@ mod model;
 mod replaced;
 mod sharing;
 mod slow_start;
+mod standby;
 mod status;
 mod traffic;
 

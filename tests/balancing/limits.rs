@@ -101,3 +101,18 @@ fn a_server_that_is_enabled_or_added_starts_with_a_small_share() {
         assert!(counts[0] < 30, "{commands:?}: {counts:?}");
     }
 }
+
+#[test]
+fn without_failback_traffic_returns_by_a_drain_which_can_close_the_standbys_connections() {
+    let servers = ["a", "b"].map(TcpServer::named);
+    let keys = "failback = false\non_outranked = 'close'";
+    let (lb, front) = crate::start_tcp(&servers, &["", "priority = 1"], keys);
+    lb.cli(&["drain", "web", "a"]).success();
+    lb.cli(&["enable", "web", "a"]).success();
+    let mut open = connect(front);
+    assert_eq!(read_name(&mut open).unwrap(), "b");
+    lb.cli(&["drain", "web", "b"]).success();
+    assert!(is_closed(&mut open));
+    lb.cli(&["enable", "web", "b"]).success();
+    assert_eq!(crate::reached_from(1, front), "a");
+}
