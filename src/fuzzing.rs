@@ -186,6 +186,7 @@ pub fn handover(bytes: &[u8]) {
                 zone: None,
                 port,
                 host: None,
+                check_port: None,
                 weight: server.weight,
                 priority: server.priority,
                 weight_from_dns: false,

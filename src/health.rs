@@ -1,5 +1,7 @@
 //! Turns probe results into a state.
 
+pub mod primary;
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -64,7 +66,10 @@ impl Health {
     }
 
     fn detecting(check: &Check, now: Duration) -> Self {
-        let period = check.interval.saturating_mul(check.healthy_threshold);
+        let period = match check.initial {
+            Initial::FirstProbe => Duration::ZERO,
+            _ => check.interval.saturating_mul(check.healthy_threshold),
+        };
         let until = now.saturating_add(period).as_nanos();
         Self {
             detecting_until_ns: u64::try_from(until).unwrap_or(u64::MAX),
@@ -91,12 +96,20 @@ impl Health {
         self.settle(check, now)
     }
 
+    /// Takes a state at once, whatever the thresholds. Returns it if it is a new one.
+    pub fn enter(&mut self, state: State) -> Option<State> {
+        let before = std::mem::replace(self, Self::entering(state)).state;
+        (before != state).then_some(state)
+    }
+
     /// Applies the counts at `now`: the end of the detecting period needs no further result.
     pub fn settle(&mut self, check: &Check, now: Duration) -> Option<State> {
         let proven = u32::from(self.passes) >= check.healthy_threshold;
         let failed = u32::from(self.failures) >= check.unhealthy_threshold;
         let period_over = self.detecting_until().is_some_and(|until| now >= until);
+        let first_decides = check.initial == Initial::FirstProbe;
         self.state = match self.state {
+            State::Detecting if first_decides && self.passes > 0 => State::Healthy,
             State::Detecting if period_over && proven => State::Healthy,
             State::Detecting if period_over && self.failures > 0 => State::Unhealthy,
             State::Healthy if failed => State::Unhealthy,

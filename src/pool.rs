@@ -11,6 +11,8 @@ mod lease;
 mod local;
 mod member;
 mod membership;
+mod notices;
+mod primary;
 mod probing;
 mod replaced;
 mod saved;
@@ -25,7 +27,7 @@ mod table;
 use std::{
     mem,
     sync::{
-        Arc, Mutex,
+        Arc, Mutex, Weak,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::Release},
     },
     time::Duration,
@@ -41,7 +43,8 @@ pub use {
     local::{Ask, Local, Refusal, Seat, Shelf},
     member::Spec,
     membership::Terms,
-    probing::Findings,
+    notices::Notices,
+    probing::{Findings, Outcome},
     saved::Saved,
     server::Server,
     settings::{Settings, list_key, same_effective_check},
@@ -54,6 +57,7 @@ use crate::{
     balance::StickyTable,
     breaker::Share,
     clock,
+    health::primary::{Address, Primaries},
     meter::{Histogram, lock},
 };
 use member::{Member, Standing};
@@ -86,6 +90,11 @@ struct Inner {
     awaited: bool,
     /// The latest DNS response left no server that is ready or `detecting`.
     stranded: bool,
+    /// With `role = "primary"`.
+    primaries: Option<Primaries>,
+    /// The latest primary's address, and the servers that had it. They may have left the pool and
+    /// still have connections.
+    last_primary: Option<(Address, Vec<Weak<Server>>)>,
     drain_timeout: Duration,
     reasons: history::Reasons,
 }
@@ -101,6 +110,13 @@ impl Inner {
         self.settings.config.fail_open
             && eligible().next().is_some()
             && !eligible().any(Member::is_up)
+            && !self.awaits_first_probe()
+    }
+
+    /// Whether a probe that may admit a server at once is pending.
+    fn awaits_first_probe(&self) -> bool {
+        (self.first_probe_decides() || self.primaries.is_some())
+            && self.listed().iter().any(Member::is_detecting)
     }
 
     fn listed_count(&self) -> usize {
@@ -133,6 +149,8 @@ impl Pool {
                 members: Vec::new(),
                 awaited: false,
                 stranded: false,
+                primaries: None,
+                last_primary: None,
                 drain_timeout: Duration::ZERO,
                 reasons: history::Reasons::default(),
             }),
@@ -151,7 +169,7 @@ impl Pool {
     pub fn rename(&self, name: &str, now: Duration) -> Self {
         let inner = &mut *lock(&self.inner);
         let mut pool = Self::new(name, inner.settings.clone(), self.hub.clone());
-        lock(&pool.inner).members = mem::take(&mut inner.members);
+        mem::swap(&mut *lock(&pool.inner), inner);
         pool.share = self.share.clone();
         pool.table.store(self.table());
         pool.sticky.restore(self.sticky.save(now));
@@ -217,7 +235,10 @@ impl Pool {
 
     fn publish(&self, inner: &mut Inner, now: Duration) {
         self.stale.store(false, Relaxed);
+        self.choose_primary(inner);
         self.release_replaced(inner, now);
+        // A replaced primary that has just left gives way to its successor.
+        self.choose_primary(inner);
         self.limit_open_circuits(inner);
         slow_start::begin_ramps(&mut inner.members, now);
         self.follow_standbys(inner);

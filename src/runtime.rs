@@ -49,7 +49,7 @@ use crate::{
     discovery::Discovery,
     kernel::Kernel,
     net::budget,
-    pool::Hub,
+    pool::{Hub, Notices},
     proxy::{Frontend, Leaving},
     sink::Sink,
 };
@@ -84,6 +84,8 @@ pub struct Runtime {
     discovery: Discovery,
     kernel: Kernel,
     hub: Arc<Hub>,
+    /// With where this process began to hand over, from which on the notices are for it.
+    notices: (Notices, u64),
     vitals: Arc<Vitals>,
     snapshot: watch::Sender<Arc<Snapshot>>,
     orders: mpsc::Receiver<Order>,

@@ -38,6 +38,7 @@ pub async fn edit(
         weight: fields.number("weight", MAX_WEIGHT),
         drained: fields.take("drained", "true or false", Value::as_bool),
         circuit: fields.take("circuit", "forced_open, disabled or reset", mode),
+        primary: false,
     };
     fields.verdict()?;
     let command = Command::Edit {

@@ -160,7 +160,11 @@ impl<'a> Probe<'a> {
     }
 
     pub fn address(&self) -> Step<SocketAddr> {
-        let port = self.check.port.or(self.server.port);
+        let port = self
+            .server
+            .check_port
+            .or(self.check.port)
+            .or(self.server.port);
         let port = port.ok_or(Verdict::fail("the server has no port: set check.port"))?;
         Ok(SocketAddr::new(self.ip()?, port))
     }

@@ -50,16 +50,16 @@ pub fn deadline(check: &Check, due: Duration, started: Duration) -> Duration {
 }
 
 /// When the probe after the one that was `due` and has `ended` is due.
-pub fn next(check: &Check, due: Duration, ended: Duration) -> Duration {
+pub fn next(check: &Check, interval: Duration, due: Duration, ended: Duration) -> Duration {
     if check.kind.is_layer7() {
-        return ended.saturating_add(check.interval);
+        return ended.saturating_add(interval);
     }
-    let next = due.saturating_add(check.interval);
+    let next = due.saturating_add(interval);
     // After a stall, missed turns are skipped whole: no burst follows, and servers stay spread.
-    let behind = ended.saturating_sub(next) + check.interval / 2;
-    let missed = behind.as_nanos() / check.interval.as_nanos().max(1);
+    let behind = ended.saturating_sub(next) + interval / 2;
+    let missed = behind.as_nanos() / interval.as_nanos().max(1);
     let missed = u32::try_from(missed).unwrap_or(u32::MAX);
-    next.saturating_add(check.interval.saturating_mul(missed))
+    next.saturating_add(interval.saturating_mul(missed))
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@
 use std::{
     cell::{Cell, RefCell},
     cmp::Reverse,
-    collections::{BinaryHeap, VecDeque},
+    collections::{BinaryHeap, HashSet, VecDeque},
     rc::Rc,
     sync::Arc,
     time::Duration,
@@ -23,13 +23,13 @@ use super::{
     probe::{Probe, Prober},
     run::run_probe,
     schedule,
-    targets::{Entry, Group, Listing, Targets},
+    targets::{Entry, Group, Listing, Phase, Targets},
     verdict::Verdict,
 };
 use crate::{
     clock,
     config::{Check, CheckKind},
-    pool::Pool,
+    pool::{Outcome, Pool},
 };
 
 /// Probes in flight on shared sockets, where each costs only memory.
@@ -144,6 +144,7 @@ impl Scheduler {
                 lane.waiting.borrow_mut().retain(|entry| entry.is_live());
             }
         }
+        self.hurry(pools.iter().flat_map(|pool| pool.urgent_probes()).collect());
         let checks: Vec<_> = groups.iter().map(|group| &group.check).collect();
         self.prober.release_unused(&checks);
         let at_once = pools.into_iter().map(|pool| (Duration::ZERO, pool));
@@ -155,13 +156,47 @@ impl Scheduler {
         let (now, count, phase) = (clock::now(), new.len() as u32, fastrand::u16(..));
         for (index, entry) in (0..).zip(new) {
             let delay = schedule::first_delay(window, index, count, phase);
-            entry.due.set(now.saturating_add(delay));
+            entry.set_due(now.saturating_add(delay));
             self.enqueue(entry, check);
         }
     }
 
+    /// Probes these servers ahead of all others. Their regular probes stay as they were booked.
+    fn hurry(&self, servers: HashSet<u64>) {
+        if servers.is_empty() {
+            return;
+        }
+        let mut entries = self.targets.borrow().of_servers(&servers);
+        entries.retain(|entry| {
+            let is_waiting = entry.phase.get() == Phase::Waiting;
+            entry.phase.set(if is_waiting {
+                Phase::Waiting
+            } else {
+                Phase::Again
+            });
+            is_waiting
+        });
+        let moved = HashSet::<_>::from_iter(entries.iter().map(Rc::as_ptr));
+        let stays = |entry: &Rc<Entry>| !moved.contains(&Rc::as_ptr(entry));
+        self.heap.borrow_mut().retain(|turn| stays(&turn.1));
+        for lane in [&self.own_socket, &self.shared_socket] {
+            lane.waiting.borrow_mut().retain(stays);
+        }
+        entries.into_iter().for_each(|entry| self.start_next(entry));
+    }
+
+    fn start_next(&self, entry: Rc<Entry>) {
+        if let Some(group) = entry.group() {
+            self.lane(&group.check)
+                .waiting
+                .borrow_mut()
+                .push_front(entry);
+            self.alarm.notify_one();
+        }
+    }
+
     fn enqueue(&self, entry: Rc<Entry>, check: &Check) {
-        let wake = schedule::wake(check, entry.due.get());
+        let wake = schedule::wake(check, entry.due());
         self.heap.borrow_mut().push(Turn(Reverse(wake), entry));
         if wake < self.asleep_until.get() {
             self.alarm.notify_one();
@@ -212,7 +247,10 @@ impl Scheduler {
             for entry in waiting.drain(..count) {
                 let Some(group) = entry.group() else { continue };
                 lane.free.update(|free| free - 1);
+                entry.phase.set(Phase::InFlight);
                 let flight = Flight {
+                    is_early: now < entry.due(),
+                    is_unhealthy: Cell::new(false),
                     scheduler: self.clone(),
                     entry,
                     group,
@@ -236,6 +274,9 @@ struct Flight {
     scheduler: Rc<Scheduler>,
     entry: Rc<Entry>,
     group: Rc<Group>,
+    /// It comes on top of the regular ones.
+    is_early: bool,
+    is_unhealthy: Cell<bool>,
 }
 
 impl Flight {
@@ -255,7 +296,7 @@ impl Flight {
         let (prober, server) = (&self.scheduler.prober, &first.server);
         let started = clock::now();
         let report = |verdict| self.report(verdict, started);
-        let deadline = schedule::deadline(check, self.entry.due.get(), started);
+        let deadline = schedule::deadline(check, self.entry.due().min(started), started);
         let probe = Probe::new(prober, settings, check, server, &report);
         run_probe(&probe, deadline).await;
     }
@@ -265,9 +306,10 @@ impl Flight {
             return;
         };
         let now = clock::now();
-        let (passed, reason) = match verdict {
-            Verdict::Pass(reason) | Verdict::Reported(reason, _) => (true, reason),
-            Verdict::Fail(reason) => (false, reason),
+        let (outcome, reason) = match verdict {
+            Verdict::Pass(reason) => (Outcome::from(true), reason),
+            Verdict::Reported(reason, findings) => (Outcome::Passed(findings), reason),
+            Verdict::Fail(reason) => (Outcome::from(false), reason),
             Verdict::Local(cause) => {
                 if self.scheduler.local_failure.is_news(now) {
                     warn!("this host cannot run some probes, which count as nothing: {cause}");
@@ -276,16 +318,22 @@ impl Flight {
             }
         };
         let took = now.saturating_sub(started);
-        let tell = |listing: &Listing, reason| {
+        let mut urgent = HashSet::new();
+        let mut tell = |listing: &Listing, reason| {
             if listing.is_current() {
                 let Listing { group, server } = listing;
-                group.pool.report(server, passed, reason, took, now);
+                let next = group.pool.report(server, outcome, reason, took, now);
+                self.is_unhealthy.update(|it| it | next.is_unhealthy);
+                if next.is_urgent {
+                    urgent.extend(group.pool.urgent_probes());
+                }
             }
         };
         for other in self.scheduler.targets.borrow().others(&first) {
             tell(other, reason.clone());
         }
         tell(&first, reason);
+        self.scheduler.hurry(urgent);
     }
 }
 
@@ -298,9 +346,18 @@ impl Drop for Flight {
             self.scheduler.alarm.notify_one();
         }
         self.scheduler.targets.borrow().end_if_removed(entry);
-        if entry.is_live() {
-            let due = schedule::next(check, entry.due.get(), clock::now());
-            entry.due.set(due);
+        if entry.phase.take() == Phase::Again {
+            self.scheduler.start_next(entry.clone());
+        } else if entry.is_live() {
+            let interval = match self.is_unhealthy.get() {
+                true => check.unhealthy_interval,
+                false => check.interval,
+            };
+            let now = clock::now();
+            entry.set_due(match self.is_early {
+                true => entry.due().min(now.saturating_add(interval)),
+                false => schedule::next(check, interval, entry.due(), now),
+            });
             self.scheduler.enqueue(entry.clone(), check);
         }
     }

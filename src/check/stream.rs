@@ -70,7 +70,11 @@ pub enum Talk {
 
 /// A full connection, with the pool's PROXY header sent if it goes to the traffic port.
 pub async fn connect(probe: &Probe<'_>, talk: Talk) -> Step<TcpStream> {
-    let elsewhere = probe.check.port.zip(probe.server.port);
+    let elsewhere = probe
+        .server
+        .check_port
+        .or(probe.check.port)
+        .zip(probe.server.port);
     let elsewhere = elsewhere.is_some_and(|(check, traffic)| check != traffic);
     let version = probe.settings.config.proxy_protocol.filter(|_| !elsewhere);
     let prepare: fn(&Socket) -> _ = match (talk, version) {

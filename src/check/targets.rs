@@ -2,7 +2,7 @@
 
 use std::{
     cell::{Cell, RefCell},
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     rc::Rc,
     sync::Arc,
     time::Duration,
@@ -41,15 +41,36 @@ impl Listing {
     }
 }
 
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Phase {
+    /// In the heap or a lane.
+    #[default]
+    Waiting,
+    InFlight,
+    /// In flight, and to be probed again at once.
+    Again,
+}
+
 /// A server under one check. It is always in just one place: the heap, a lane or its probe's task.
 #[derive(Default)]
 pub struct Entry {
     /// `None` once no pool has the server under this check.
     first: RefCell<Option<Listing>>,
-    pub due: Cell<Duration>,
+    due_nanos: Cell<u64>,
+    pub phase: Cell<Phase>,
 }
 
 impl Entry {
+    /// When its next regular probe is due.
+    pub fn due(&self) -> Duration {
+        Duration::from_nanos(self.due_nanos.get())
+    }
+
+    pub fn set_due(&self, due: Duration) {
+        self.due_nanos
+            .set(due.as_nanos().try_into().unwrap_or(u64::MAX));
+    }
+
     pub fn listing(&self) -> Option<Listing> {
         self.first.borrow().clone()
     }
@@ -116,6 +137,18 @@ impl Targets {
     /// The listings that share the probes of an entry's first one.
     pub fn others(&self, first: &Listing) -> &[Listing] {
         self.others.get(&first.server.id).map_or(&[], Vec::as_slice)
+    }
+
+    /// The entries that probe the servers with these ids.
+    pub fn of_servers(&self, ids: &HashSet<u64>) -> Vec<Rc<Entry>> {
+        let is_meant = |listing: &Listing| ids.contains(&listing.server.id);
+        let probes_one = |entry: &&Rc<Entry>| {
+            let first = entry.first.borrow();
+            first
+                .as_ref()
+                .is_some_and(|it| is_meant(it) || self.others(it).iter().any(is_meant))
+        };
+        self.entries.iter().filter(probes_one).cloned().collect()
     }
 
     /// Ends an entry whose servers have all left their pools, as replaced ones do between syncs.

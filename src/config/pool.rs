@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use http::HeaderName;
 
 use super::{
+    Role,
     breaker::{BREAKER, Breaker},
     check::{CHECK, Check},
     check_type::{CheckType, check_type},
@@ -178,7 +179,32 @@ impl Pool {
             },
         )?;
         pool.check = Check::read(check_table, check, usage, &pool.servers);
+        pool.follow_role(table);
         Some(pool)
+    }
+
+    /// The role that its check asks for.
+    pub fn role(&self) -> Role {
+        self.check.as_ref().map_or(Role::Any, |check| check.role)
+    }
+
+    /// A server of the other role is unhealthy, and must not get traffic as a last resort.
+    fn follow_role(&mut self, table: Table) {
+        if self.role() != Role::Any && !table.has("fail_open") {
+            self.fail_open = false;
+        }
+        if self.role() != Role::Primary {
+            return;
+        }
+        if !table.has("on_unhealthy") {
+            self.on_unhealthy = OnUnhealthy::Close;
+        }
+        if self.fail_open && !table.has_failed("fail_open") {
+            table.fail_at(
+                "fail_open",
+                "failing open would send writes to replicas; remove this key, or check.role",
+            );
+        }
     }
 
     pub(super) fn print(&self, usage: &Usage) -> Lines {

@@ -17,12 +17,16 @@ pub struct Edit {
     pub weight: Option<u32>,
     pub drained: Option<bool>,
     pub circuit: Option<Mode>,
+    /// Makes it the pool's primary, although it is refused or stale.
+    pub primary: bool,
 }
 
 #[derive(Debug, PartialEq)]
 pub enum EditError {
     NoSuchServer,
     NoBreaker,
+    NoRole,
+    NotPrimary,
 }
 
 impl Pool {
@@ -38,7 +42,14 @@ impl Pool {
         if edit.circuit.is_some() && inner.settings.config.breaker.is_none() {
             return Err(EditError::NoBreaker);
         }
-        let mut changed = false;
+        if edit.primary {
+            let primaries = inner.primaries.as_mut().ok_or(EditError::NoRole)?;
+            if !primaries.choose(members[0].server.endpoint()) {
+                return Err(EditError::NotPrimary);
+            }
+            info!(pool = %self.name, server, "primary chosen by an operator");
+        }
+        let mut changed = edit.primary;
         for member in members {
             changed |= self.apply_edit(member, edit);
         }
@@ -82,7 +93,10 @@ impl Pool {
         let before = (member.weight(), member.drained);
         // The operator means whichever server has the address now.
         member.failed_while_absent = false;
-        member.set_weight = edit.weight.or(member.set_weight);
+        member.set_weight = edit
+            .weight
+            .map(|it| it.min(1000) as u16)
+            .or(member.set_weight);
         if let Some(weight) = edit.weight.filter(|&weight| weight != before.0) {
             info!(%pool, %server, weight, "weight {why}");
             self.hub

@@ -1,10 +1,14 @@
 //! Changes of state, told to the log and to whoever listens.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tokio::sync::{broadcast, watch};
 use tracing::{info, warn};
 
+use super::{
+    notices::{Notice, Notices},
+    server::Server,
+};
 use crate::{breaker, health};
 
 /// How far a listener may fall behind before it misses events.
@@ -27,6 +31,8 @@ pub struct Hub {
     pub events: broadcast::Sender<Arc<Event>>,
     /// Signalled whenever some pool publishes a table.
     pub tables: watch::Sender<()>,
+    /// Set in a process that an upgrade started.
+    pub to_old_processes: OnceLock<Notices>,
 }
 
 impl Hub {
@@ -35,6 +41,7 @@ impl Hub {
             workers,
             events: broadcast::Sender::new(BACKLOG),
             tables: watch::Sender::new(()),
+            to_old_processes: OnceLock::new(),
         }
     }
 
@@ -71,6 +78,23 @@ impl Hub {
             info!(%pool, %server, reason, "server {}", to.name());
         }
         self.tell("health", pool, Some(server), to.name(), reason);
+    }
+
+    /// Unhealthy, but by design: a replica in a pool of primaries, or the other way round.
+    pub(super) fn other_role(&self, pool: &Arc<str>, server: &Arc<str>, reason: &str) {
+        info!(%pool, %server, reason, "server unhealthy");
+        self.tell("health", pool, Some(server), "unhealthy", reason);
+    }
+
+    pub(super) fn tell_old_processes(&self, pool: &Arc<str>, server: &Server, is_primary: bool) {
+        let notice = Notice {
+            pool: pool.clone(),
+            address: server.endpoint(),
+            is_primary,
+        };
+        if let Some(Err(error)) = self.to_old_processes.get().map(|it| it.write(&notice)) {
+            warn!(%pool, %error, "old processes may keep connections to a former primary");
+        }
     }
 
     pub(super) fn circuit(&self, pool: &Arc<str>, server: &Arc<str>, change: &breaker::Change) {

@@ -6,9 +6,11 @@ use std::{
     time::Duration,
 };
 
+use serde::{Deserialize, Serialize};
+
 use super::{Server, history::History};
 use crate::{
-    config::{Check, Zone},
+    config::{Check, Role, Zone},
     health::{Health, State},
 };
 
@@ -20,6 +22,7 @@ pub struct Spec {
     pub zone: Option<Zone>,
     pub port: Option<u16>,
     pub host: Option<Arc<str>>,
+    pub check_port: Option<u16>,
     pub weight: u32,
     pub priority: u32,
     /// The weight is an SRV record's, which never overrules an operator's.
@@ -38,6 +41,46 @@ pub enum Standing {
     Held,
 }
 
+/// What a pool with `role = "primary"` makes of a server, beside its health.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Admission {
+    /// It is the current primary, or the pool needs none.
+    Admitted,
+    Unprobed,
+    /// It reports primary, and some other server is still unprobed.
+    Waiting,
+    Refused,
+}
+
+impl Admission {
+    pub fn at_first(check: Option<&Check>) -> Self {
+        match check.is_some_and(|check| check.role == Role::Primary) {
+            true => Self::Unprobed,
+            false => Self::Admitted,
+        }
+    }
+}
+
+/// What a server has told its probes about itself. An upgrade hands it over.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Told {
+    /// `None` if its latest probe failed or asked for no role.
+    pub is_primary: Option<bool>,
+    pub drained: bool,
+    pub weight_percent: u8,
+}
+
+impl Default for Told {
+    fn default() -> Self {
+        Self {
+            is_primary: None,
+            drained: false,
+            weight_percent: 100,
+        }
+    }
+}
+
 pub struct Member {
     pub server: Arc<Server>,
     pub standing: Standing,
@@ -49,11 +92,13 @@ pub struct Member {
     pub failed_while_absent: bool,
     pub given_weight: u32,
     /// An operator's weight, which holds until the file changes the given one.
-    pub set_weight: Option<u32>,
+    pub set_weight: Option<u16>,
     pub priority: u32,
     pub drained: bool,
     pub health: Health,
-    /// Whether it was ready when the last table was built.
+    pub admission: Admission,
+    pub told: Told,
+    /// Whether it was ready when the last table was built, or detecting with no ready peer.
     pub was_ready: bool,
     /// It is the standby that traffic stays on, under `failback = false`.
     pub keeps_traffic: bool,
@@ -84,6 +129,8 @@ impl Member {
             priority: spec.priority,
             drained: false,
             health: Health::new(check, now),
+            admission: Admission::at_first(check),
+            told: Told::default(),
             was_ready: false,
             keeps_traffic: false,
             had_traffic: false,
@@ -101,7 +148,26 @@ impl Member {
     }
 
     pub fn weight(&self) -> u32 {
-        self.set_weight.unwrap_or(self.given_weight)
+        self.set_weight.map_or(self.given_weight, u32::from)
+    }
+
+    /// A hundred times the weight that it wants.
+    pub fn fine_weight(&self) -> u32 {
+        self.weight() * u32::from(self.told.weight_percent.min(100))
+    }
+
+    /// Its health, less what the choice of a primary takes away.
+    pub fn state(&self) -> State {
+        match (self.health.state(), self.admission) {
+            (State::Healthy, Admission::Unprobed | Admission::Waiting) => State::Detecting,
+            (State::Healthy, Admission::Refused) => State::Unhealthy,
+            (state, _) => state,
+        }
+    }
+
+    /// Whether it works, but is a replica where `wanted` is a primary or the other way round.
+    pub fn has_other_role(&self, wanted: Role) -> bool {
+        wanted != Role::Any && self.told.is_primary == Some(wanted == Role::Replica)
     }
 
     pub fn give_weight(&mut self, spec: &Spec) {
@@ -114,20 +180,20 @@ impl Member {
     /// It gets nothing new, and its connections end at `cut_at` unless it returns.
     pub fn hold(&mut self, cut_at: Duration) {
         self.standing = Standing::Held;
-        self.server.cut_at.set(cut_at);
+        self.server.set_deadline(cut_at);
     }
 
     pub fn is_detecting(&self) -> bool {
-        self.health.state() == State::Detecting
+        self.state() == State::Detecting
     }
 
     pub fn is_up(&self) -> bool {
-        matches!(self.health.state(), State::Healthy | State::Disabled)
+        matches!(self.state(), State::Healthy | State::Disabled)
     }
 
-    /// Whether an operator lets it have new traffic.
+    /// Whether operators, and the server itself, let it have new traffic.
     pub fn is_wanted(&self) -> bool {
-        !self.drained && self.weight() > 0
+        !self.drained && !self.told.drained && self.fine_weight() > 0
     }
 
     pub fn is_eligible(&self) -> bool {

@@ -9,8 +9,12 @@ use std::{
 
 use tracing::info;
 
-use super::{KnownHealth, Member, Pool, Settings, Spec, Standing, replaced};
-use crate::{breaker::Mode, health::State, meter::lock};
+use super::{
+    KnownHealth, Member, Pool, Settings, Spec, Standing,
+    member::{Admission, Told},
+    replaced,
+};
+use crate::{breaker::Mode, config::Role, health::State, meter::lock};
 
 /// What becomes of the servers that leave a pool.
 #[derive(Clone, Copy)]
@@ -40,11 +44,23 @@ impl Pool {
         let check = settings.config.check.as_ref();
         (inner.awaited, inner.drain_timeout) = (terms.awaited, terms.drain_timeout);
 
+        match settings.config.role() {
+            Role::Primary => drop(inner.primaries.get_or_insert_default()),
+            _ => (inner.primaries, inner.last_primary) = (None, None),
+        }
+
         // The servers that a pool starts with are no news.
         let announce = self.version.load(Relaxed) > 0 || !inner.members.is_empty();
         // The host is part of the address: TLS and probes ask for the server by it.
         let key = |Member { server: s, .. }: &Member| {
-            (s.name.clone(), s.ip, s.zone.clone(), s.port, s.host.clone())
+            (
+                s.name.clone(),
+                s.ip,
+                s.zone.clone(),
+                s.port,
+                s.host.clone(),
+                s.check_port,
+            )
         };
         let mut old = Vec::from_iter(mem::take(&mut inner.members).into_iter().map(Some));
         let places: HashMap<_, _> = old.iter().flatten().map(key).zip(0..old.len()).collect();
@@ -64,6 +80,7 @@ impl Pool {
                 spec.zone.clone(),
                 spec.port,
                 spec.host.clone(),
+                spec.check_port,
             ));
             let mut member = match place.and_then(|&place| old[place].take()) {
                 Some(mut member) => {
@@ -77,11 +94,11 @@ impl Pool {
                 None => {
                     let mut member = Member::new(spec, check, self.hub.workers, now);
                     if let Some(shared) = known.get(&member, &settings) {
-                        (member.health, member.failure) = shared;
+                        (member.health, member.told, member.failure) = shared;
                     }
                     newcomers.push((inner.members.len(), spec));
                     if announce && !spec.absent {
-                        self.announce(&member, "added", member.health.state().name());
+                        self.announce(&member, "added", member.state().name());
                     }
                     member
                 }
@@ -162,7 +179,7 @@ impl Pool {
                 if mem::take(&mut member.failed_while_absent) {
                     self.forget_edits(member, now, &settings.config);
                 }
-                self.announce(member, "added", member.health.state().name());
+                self.announce(member, "added", member.state().name());
             }
             _ => {}
         }
@@ -189,6 +206,12 @@ impl Pool {
 
     fn follow_settings(&self, member: &mut Member, old: &Settings, new: &Settings, now: Duration) {
         let check = new.config.check.as_ref();
+        if old.config.role() != new.config.role() {
+            member.admission = Admission::at_first(check);
+        }
+        if check.is_none() {
+            member.told = Told::default();
+        }
         if old.config.check.as_ref() != check
             && let Some(state) = member.health.check_changed(check, now)
         {
@@ -207,14 +230,14 @@ impl Pool {
 
     /// The server's check has changed, perhaps to one under which its health is known.
     fn join_probes(&self, member: &mut Member, settings: &Arc<Settings>, known: &KnownHealth) {
-        let Some((health, failure)) = known.get(member, settings) else {
+        let Some((health, told, failure)) = known.get(member, settings) else {
             return;
         };
         let state = health.state();
         if state == member.health.state() {
-            member.health = health;
+            (member.health, member.told) = (health, told);
         } else if state != State::Detecting {
-            (member.health, member.failure) = (health, failure);
+            (member.health, member.told, member.failure) = (health, told, failure);
             member.changes += 1;
             let reason = "it shares another pool's probes";
             self.hub

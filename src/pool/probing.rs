@@ -2,22 +2,51 @@
 
 use std::{borrow::Cow, sync::Arc, time::Duration};
 
-use super::{Inner, Member, Pool, SMALL, Server, Settings};
+use tracing::info;
+
+use super::{
+    Inner, Member, Pool, SMALL, Server, Settings, Standing,
+    member::{Admission, Told},
+};
 use crate::{
-    config::{OnUnhealthy, Role},
-    health::State,
+    config::{Initial, OnUnhealthy, Role},
+    health::{
+        State,
+        primary::{Candidate, Primaries, Sighting},
+    },
     meter::lock,
 };
 
-/// What a probe that passed found out besides.
+/// What a probe that passed found out.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Findings {
-    /// The role that the server reported, whichever the pool wants.
+    /// The role that the server reported, whether or not the check wants that one.
     pub role: Option<Role>,
-    /// It responded with a `drain_status`.
     pub drained: bool,
-    /// From `weight_header`.
     pub weight_percent: Option<u8>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Outcome {
+    Passed(Findings),
+    Failed,
+}
+
+impl From<bool> for Outcome {
+    fn from(passed: bool) -> Self {
+        match passed {
+            true => Self::Passed(Findings::default()),
+            false => Self::Failed,
+        }
+    }
+}
+
+/// What a result means for the probes to come.
+#[derive(Clone, Copy, Default)]
+pub struct Next {
+    pub is_unhealthy: bool,
+    /// The pool now has [urgent probes](Pool::urgent_probes).
+    pub is_urgent: bool,
 }
 
 impl Pool {
@@ -25,17 +54,27 @@ impl Pool {
     pub fn report(
         &self,
         server: &Arc<Server>,
-        passed: bool,
+        outcome: impl Into<Outcome>,
         reason: Cow<'static, str>,
         took: Duration,
         now: Duration,
-    ) {
+    ) -> Next {
         let inner = &mut *lock(&self.inner);
         let member = Member::find(&mut inner.members, server);
         let (Some(member), Some(check)) = (member, &inner.settings.config.check) else {
-            return;
+            return Next::default();
         };
         self.probe_times.observe(took);
+        let (outcome, before) = (outcome.into(), member.state());
+        let (use_before, admission_before) = (member.wanted_weight(), member.admission);
+        member.hear(outcome);
+        let other_role = member.has_other_role(check.role);
+        let passed = matches!(outcome, Outcome::Passed(_)) && !other_role;
+        let reason = match check.role {
+            Role::Primary if other_role => "it is a replica, wanted a primary".into(),
+            Role::Replica if other_role => "it is a primary, wanted a replica".into(),
+            _ => reason,
+        };
         let reason = match member.history.last_reason() {
             Some(last) if last.as_str() == reason => last.clone(),
             _ => inner.reasons.share(reason),
@@ -44,7 +83,7 @@ impl Pool {
             member.passes += 1;
         } else {
             member.failures += 1;
-            member.failed_while_absent |= member.absent;
+            member.failed_while_absent |= member.absent && !other_role;
             member.failure = Some(reason.clone());
         }
         member.history.push(passed, reason, took, now);
@@ -56,15 +95,55 @@ impl Pool {
         {
             self.circuit_changed(server, &change);
         }
-        let was_detecting = member.is_detecting();
-        if let Some(state) = member.health.record(check, passed, now) {
-            self.turned(member, state, &inner.settings);
-            if was_detecting && inner.members.len() <= SMALL {
-                // A probe may end a moment before `settle` runs; its peers enter with it.
-                self.end_periods(inner, now);
-            }
+        let turned = match other_role {
+            true => member.health.enter(State::Unhealthy),
+            false => member.health.record(check, passed, now),
+        };
+        let is_unhealthy = member.health.state() == State::Unhealthy;
+        if is_unhealthy && !passed {
+            // What it asked for while it worked must not keep it from a pool that fails open.
+            member.told = Told {
+                is_primary: member.told.is_primary,
+                ..Told::default()
+            };
+        }
+        let claims_changed = (inner.primaries.as_mut())
+            .is_some_and(|primaries| member.show_to(primaries, now.saturating_sub(took), now));
+        self.note_state(member, before, &inner.settings, inner.primaries.as_ref());
+        let use_changed = use_before != member.wanted_weight();
+        if use_changed && passed {
+            self.note_wishes(member, use_before);
+        }
+        let changed = turned.is_some() || use_changed || admission_before != member.admission;
+
+        if turned.is_some() && before == State::Detecting && inner.members.len() <= SMALL {
+            // A probe may end a moment before `settle` runs; its peers enter with it.
+            self.end_periods(inner, now);
+        }
+        if claims_changed {
+            self.publish(inner, now);
+        } else if changed {
             self.changed(inner, now);
         }
+        let challenged = inner.primaries.as_ref().and_then(Primaries::challenged);
+        Next {
+            is_unhealthy,
+            is_urgent: claims_changed && challenged.is_some(),
+        }
+    }
+
+    /// The ids of the servers whose next probes must not wait for their turn.
+    pub fn urgent_probes(&self) -> Vec<u64> {
+        let inner = lock(&self.inner);
+        let at_once = inner.first_probe_decides();
+        let challenged = inner.primaries.as_ref().and_then(Primaries::challenged);
+        let is_urgent = |member: &&Member| {
+            (at_once && member.health.state() == State::Detecting)
+                || member.admission == Admission::Unprobed
+                || challenged == Some(member.server.endpoint())
+        };
+        let urgent = inner.members.iter().filter(is_urgent);
+        urgent.map(|member| member.server.id).collect()
     }
 
     /// Ends the detecting periods that are over, and says when the next one is.
@@ -86,22 +165,106 @@ impl Pool {
         };
         let mut changed = false;
         for member in &mut inner.members {
-            if let Some(state) = member.health.settle(check, now) {
-                self.turned(member, state, &inner.settings);
+            let before = member.state();
+            if member.health.settle(check, now).is_some() {
+                self.note_state(member, before, &inner.settings, inner.primaries.as_ref());
                 changed = true;
             }
         }
         changed
     }
 
-    fn turned(&self, member: &mut Member, state: State, settings: &Settings) {
-        let server = &member.server;
+    /// Acts on a server's state if it differs from the one `before`.
+    pub(super) fn note_state(
+        &self,
+        member: &mut Member,
+        before: State,
+        settings: &Settings,
+        primaries: Option<&Primaries>,
+    ) {
+        let (server, state) = (&member.server, member.state());
+        if state == before {
+            return;
+        }
         member.changes += 1;
         if state == State::Unhealthy && settings.config.on_unhealthy == OnUnhealthy::Close {
             self.close_connections(server);
+            if primaries.is_some() {
+                self.hub.tell_old_processes(&self.name, server, false);
+            }
         }
+        let refusal = primaries.and_then(|primaries| primaries.reason(server.endpoint()));
         let reason = member.history.last_reason().or(member.failure.as_ref());
-        let reason = reason.map_or("", |reason| reason.as_str());
-        self.hub.health(&self.name, &server.name, state, reason);
+        let reason = refusal
+            .as_ref()
+            .or(reason.map(|it| &**it))
+            .map_or("", String::as_str);
+        match member.has_other_role(settings.config.role()) {
+            true => self.hub.other_role(&self.name, &server.name, reason),
+            false => self.hub.health(&self.name, &server.name, state, reason),
+        }
+    }
+
+    fn note_wishes(&self, member: &Member, (was_drained, weight_before): (bool, u32)) {
+        let (pool, server, why) = (&self.name, &member.server.name, "asked for by its check");
+        let (drained, weight) = member.wanted_weight();
+        if drained != was_drained {
+            let verb = if drained { "drained" } else { "enabled" };
+            info!(%pool, %server, "server {verb} by its check");
+            self.hub
+                .tell("drained", pool, Some(server), &drained.to_string(), why);
+        }
+        // A server may ask for another weight at every probe, which is too often for the log.
+        if weight.div_ceil(100) != weight_before.div_ceil(100) {
+            let weight = weight.div_ceil(100).to_string();
+            self.hub.tell("weight", pool, Some(server), &weight, why);
+        }
+    }
+}
+
+impl Inner {
+    pub(super) fn first_probe_decides(&self) -> bool {
+        let check = self.settings.config.check.as_ref();
+        check.is_some_and(|check| check.initial == Initial::FirstProbe)
+    }
+}
+
+impl Member {
+    /// Whether it has asked to be drained, and its fine weight.
+    fn wanted_weight(&self) -> (bool, u32) {
+        (self.told.drained, self.fine_weight())
+    }
+
+    /// A server that drains and then stops stays drained, though its probes fail.
+    fn hear(&mut self, outcome: Outcome) {
+        match outcome {
+            Outcome::Failed => self.told.is_primary = None,
+            Outcome::Passed(findings) => {
+                self.told = Told {
+                    is_primary: findings.role.map(|role| role == Role::Primary),
+                    drained: findings.drained,
+                    weight_percent: findings.weight_percent.unwrap_or(100),
+                };
+            }
+        }
+    }
+
+    /// Hands its latest probe to the rule, and says whether that changed any claim.
+    fn show_to(&mut self, primaries: &mut Primaries, started: Duration, now: Duration) -> bool {
+        let (seen, admission) = match self.told.is_primary {
+            Some(true) => (Sighting::Primary, Admission::Waiting),
+            Some(false) => (Sighting::Replica, Admission::Refused),
+            None => (Sighting::Failed, Admission::Refused),
+        };
+        if self.admission == Admission::Unprobed {
+            self.admission = admission;
+        }
+        let candidate = Candidate {
+            address: self.server.endpoint(),
+            name: self.server.name.clone(),
+            resolved: self.server.host.is_some()
+                && (self.absent || self.standing == Standing::Listed),
+        };
+        primaries.observe(candidate, seen, started, now)
     }
 }

@@ -83,7 +83,7 @@ impl Pool {
     pub(super) fn retire(&self, member: &Member, cut_at: Duration) {
         let server = &member.server;
         if member.standing != Standing::Held {
-            server.cut_at.set(cut_at);
+            server.set_deadline(cut_at);
         }
         server.keeps_sessions.store(false, Relaxed);
         server.removed.store(true, Relaxed);

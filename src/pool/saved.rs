@@ -4,11 +4,17 @@ use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Member, Pool, Spec, Standing, list_key};
+use super::{
+    Member, Pool, Spec, Standing, list_key,
+    member::{Admission, Told},
+};
 use crate::{
     breaker,
-    config::Zone,
-    health::{Health, State},
+    config::{Role, Zone},
+    health::{
+        Health, State,
+        primary::{Primaries, Status},
+    },
     meter::lock,
 };
 
@@ -20,6 +26,7 @@ pub struct Saved {
     held: Vec<SavedServer>,
     /// By which the next process knows the pool under another name.
     pub list_key: Option<u64>,
+    primaries: Option<Primaries>,
     sticky: Vec<(IpAddr, u64, Duration)>,
 }
 
@@ -51,6 +58,9 @@ struct SavedServer {
     failed_while_absent: bool,
     #[serde(default)]
     keeps_traffic: bool,
+    #[serde(default)]
+    told: Told,
+    check_port: Option<u16>,
 }
 
 impl Pool {
@@ -63,7 +73,7 @@ impl Pool {
             port: member.server.port,
             host: member.server.host.clone(),
             weight: member.given_weight,
-            set_weight: member.set_weight,
+            set_weight: member.set_weight.map(u32::from),
             priority: member.priority,
             drained: member.drained,
             health: member.health.clone(),
@@ -72,12 +82,15 @@ impl Pool {
             circuit: member.server.circuit.get().map(|circuit| circuit.save()),
             failed_while_absent: member.failed_while_absent,
             keeps_traffic: member.keeps_traffic,
+            told: member.told,
+            check_port: member.server.check_port,
         };
         Saved {
             servers: inner.listed().iter().map(save).collect(),
             replaced: inner.replaced().map(save).collect(),
             held: inner.unlisted(Standing::Held).map(save).collect(),
             list_key: Some(list_key(&inner.settings.config)),
+            primaries: inner.primaries.clone(),
             sticky: self.sticky.save(now),
         }
     }
@@ -86,6 +99,7 @@ impl Pool {
     pub fn restore(&self, saved: Saved, now: Duration) {
         let inner = &mut *lock(&self.inner);
         let config = inner.settings.config.clone();
+        let primaries = saved.primaries.filter(|_| config.role() == Role::Primary);
         let restore = |saved: SavedServer| {
             let spec = Spec {
                 name: saved.name,
@@ -93,17 +107,21 @@ impl Pool {
                 zone: saved.zone,
                 port: saved.port,
                 host: saved.host,
+                check_port: saved.check_port,
                 weight: saved.weight.min(1000),
                 priority: saved.priority,
                 weight_from_dns: false,
                 absent: false,
             };
             let mut member = Member::new(&spec, config.check.as_ref(), self.hub.workers, now);
-            member.set_weight = saved.set_weight.map(|weight| weight.min(1000));
+            member.set_weight = saved.set_weight.map(|weight| weight.min(1000) as u16);
             member.drained = saved.drained;
             member.failure = saved.failure;
             member.failed_while_absent = saved.failed_while_absent;
             member.keeps_traffic = saved.keeps_traffic;
+            if config.check.is_some() {
+                member.told = saved.told;
+            }
             // A period that outlasts a new server's was set by a slower check than today's.
             let longest = Health::new(config.check.as_ref(), now).detecting_until();
             member.health = saved.health;
@@ -118,6 +136,14 @@ impl Pool {
             if let Some(circuit) = saved.circuit.filter(|_| config.breaker.is_some()) {
                 member.server.circuit().restore(&self.share, &circuit);
             }
+            match primaries
+                .as_ref()
+                .and_then(|it| it.status(member.server.endpoint()))
+            {
+                Some(Status::Current) => member.admission = Admission::Admitted,
+                Some(Status::Refused | Status::Stale) => member.admission = Admission::Refused,
+                _ => {}
+            }
             member.was_ready = member.is_ready();
             member
         };
@@ -131,6 +157,8 @@ impl Pool {
                 inner.push(Member { standing, ..member });
             }
         }
+        inner.primaries = primaries;
+        inner.last_primary = inner.primary().map(|it| (it.endpoint(), Vec::new()));
         self.sticky.restore(saved.sticky);
     }
 }

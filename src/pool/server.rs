@@ -10,7 +10,14 @@ use std::{
 };
 
 use super::Spec;
-use crate::{balance::Latency, breaker::Circuit, clock, config::Zone, meter::Counter};
+use crate::{
+    balance::{self, Latency},
+    breaker::Circuit,
+    clock,
+    config::Zone,
+    health::primary::Address,
+    meter::Counter,
+};
 
 /// One writer's counts for one server, on cache lines of their own.
 #[derive(Default)]
@@ -78,6 +85,8 @@ pub struct Server {
     pub port: Option<u16>,
     /// The DNS name that gave the address.
     pub host: Option<Arc<str>>,
+    /// The port to probe, in place of the check's.
+    pub check_port: Option<u16>,
     /// Its place among the pool's members.
     pub(super) slot: AtomicU32,
     /// When its latest slow start began.
@@ -101,6 +110,7 @@ impl Server {
             zone: spec.zone.clone(),
             port: spec.port,
             host: spec.host.clone(),
+            check_port: spec.check_port,
             slot: AtomicU32::new(u32::MAX),
             ramp_start: Moment::default(),
             cut_at: Moment::default(),
@@ -122,6 +132,15 @@ impl Server {
         address
     }
 
+    /// Its address as it is listed.
+    pub fn endpoint(&self) -> Address {
+        let zone = self
+            .zone
+            .as_ref()
+            .map(|zone| balance::key(zone.to_string().as_bytes()));
+        (self.ip, self.port, zone)
+    }
+
     /// Its address as an operator would write it.
     pub fn address_text(&self) -> String {
         match (&self.zone, self.port) {
@@ -140,6 +159,15 @@ impl Server {
     /// Connections made before this time end at it: the server left, or `on_unhealthy` closes.
     pub fn cut_at(&self) -> Option<Duration> {
         self.cut_at.get()
+    }
+
+    /// It has left, and its connections end at `at`. A cut that workers may not have carried out
+    /// yet is not put off.
+    pub(super) fn set_deadline(&self, at: Duration) {
+        let now = clock::now();
+        let is_recent = |cut| cut <= now && now < cut + Duration::from_secs(1);
+        let is_urgent = self.cut_at().is_some_and(is_recent);
+        self.cut_at.set(if is_urgent { now } else { at });
     }
 
     pub fn is_removed(&self) -> bool {

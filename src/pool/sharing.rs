@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use super::{Member, Pool, Server, Settings};
+use super::{Member, Pool, Server, Settings, member::Told};
 use crate::{health::Health, meter::lock};
 
 /// A server under a check. Two that are equal share their probes and their health.
@@ -26,15 +26,19 @@ impl PartialEq for Target {
         let (ours, theirs) = (&self.server, &other.server);
         (ours.ip, &ours.zone, ours.port, &ours.host)
             == (theirs.ip, &theirs.zone, theirs.port, &theirs.host)
+            && ours.check_port == theirs.check_port
             && self.settings.probes_like(&other.settings)
     }
 }
 
 impl Eq for Target {}
 
-/// Servers' health before a change, with why their latest failed probes failed.
+/// A [`Member`]'s `health`, `told` and `failure`.
+type Known = (Health, Told, Option<Arc<String>>);
+
+/// Servers' health before a change.
 #[derive(Default)]
-pub struct KnownHealth(HashMap<Target, (Health, Option<Arc<String>>)>);
+pub struct KnownHealth(HashMap<Target, Known>);
 
 impl KnownHealth {
     pub fn of<'a>(pools: impl IntoIterator<Item = &'a Arc<Pool>>) -> Self {
@@ -49,18 +53,18 @@ impl KnownHealth {
                 let (server, settings) = (member.server.clone(), inner.settings.clone());
                 let entry = known.0.entry(Target { server, settings });
                 if matches!(entry, Entry::Vacant(_)) || !member.is_detecting() {
-                    entry.insert_entry((member.health.clone(), member.failure.clone()));
+                    entry.insert_entry((
+                        member.health.clone(),
+                        member.told,
+                        member.failure.clone(),
+                    ));
                 }
             }
         }
         known
     }
 
-    pub(super) fn get(
-        &self,
-        member: &Member,
-        settings: &Arc<Settings>,
-    ) -> Option<(Health, Option<Arc<String>>)> {
+    pub(super) fn get(&self, member: &Member, settings: &Arc<Settings>) -> Option<Known> {
         let (server, settings) = (member.server.clone(), settings.clone());
         self.0.get(&Target { server, settings }).cloned()
     }

@@ -7,9 +7,9 @@ use std::{
     time::Duration,
 };
 
-use super::{Member, Pool, Server, Standing, Table};
+use super::{Inner, Member, Pool, Server, Standing, Table};
 use crate::{
-    breaker, config, health,
+    breaker, health,
     meter::{Spread, lock},
 };
 
@@ -18,6 +18,9 @@ pub struct Status {
     pub fail_open: bool,
     /// How many servers could take a new request. It is 0 exactly when the pool refuses everyone.
     pub usable: usize,
+    /// With `role = "primary"`: how many servers reported primary at their latest probe.
+    #[allow(dead_code, reason = "the metrics are about to show it")]
+    pub primaries: Option<usize>,
     /// The listed servers, then the replaced ones, with each name once.
     pub servers: Vec<ServerStatus>,
     /// Servers that are no longer listed, but in use until others can take over.
@@ -31,6 +34,9 @@ pub struct ServerStatus {
     pub priority: u32,
     pub drained: bool,
     pub health: health::State,
+    /// It works, but has another role than the check wants.
+    #[allow(dead_code, reason = "the metrics are about to show it")]
+    pub has_other_role: bool,
     /// `None` in a pool without a breaker.
     pub circuit: Option<breaker::State>,
     /// Why it is out, or would be if the pool were not failing open.
@@ -83,19 +89,25 @@ impl Pool {
         let inner = lock(&self.inner);
         let mut probe_times = Spread::default();
         self.probe_times.add_to(&mut probe_times);
-        let config = &inner.settings.config;
         let table = self.table.load();
         let mut servers = Vec::with_capacity(inner.members.len());
-        servers.extend(inner.listed().iter().map(|m| m.status(config, now)));
+        servers.extend(inner.listed().iter().map(|m| m.status(&inner, now)));
         if inner.replaced().next().is_some() {
             // Two series of one name would fail a whole scrape.
             let mut names: HashSet<_> = inner.listed().iter().map(|m| &m.server.name).collect();
             let replaced = inner.replaced().filter(|m| names.insert(&m.server.name));
-            servers.extend(replaced.map(|m| m.status(config, now)));
+            servers.extend(replaced.map(|m| m.status(&inner, now)));
         }
         Status {
             fail_open: table.fail_open,
             usable: usable(&table, now),
+            primaries: inner.primaries.as_ref().map(|_| {
+                let primaries = inner
+                    .members
+                    .iter()
+                    .filter(|m| m.told.is_primary == Some(true));
+                HashSet::<_>::from_iter(primaries.map(|m| m.server.endpoint())).len()
+            }),
             servers,
             replaced: inner.replaced().map(|m| m.server.clone()).collect(),
             probe_times,
@@ -106,7 +118,7 @@ impl Pool {
     pub fn server_status(&self, name: &str, now: Duration) -> Option<ServerStatus> {
         let inner = lock(&self.inner);
         let member = inner.members.iter().find(|m| &*m.server.name == name)?;
-        Some(member.status(&inner.settings.config, now))
+        Some(member.status(&inner, now))
     }
 
     /// A server's last probes, oldest first.
@@ -144,20 +156,21 @@ fn usable(table: &Table, now: Duration) -> usize {
 }
 
 impl Member {
-    fn status(&self, config: &config::Pool, now: Duration) -> ServerStatus {
-        let server = &self.server;
+    fn status(&self, inner: &Inner, now: Duration) -> ServerStatus {
+        let (server, config) = (&self.server, &inner.settings.config);
         let circuit = |breaker| server.circuit.get().map(|c| c.state(breaker, now));
         ServerStatus {
             server: server.clone(),
-            weight: self.weight(),
+            weight: self.fine_weight().div_ceil(100),
             priority: self.priority,
-            drained: self.drained,
-            health: self.health.state(),
+            drained: self.drained || self.told.drained,
+            health: self.state(),
+            has_other_role: self.has_other_role(config.role()),
             circuit: config
                 .breaker
                 .as_deref()
                 .map(|b| circuit(b).unwrap_or(breaker::State::Closed)),
-            reason: self.reason(config, now),
+            reason: self.reason(inner, now),
             active: server.total(|tally| &tally.active),
             selected: server.total(|tally| &tally.selected),
             errors: server.total(|tally| &tally.errors),
@@ -168,9 +181,14 @@ impl Member {
         }
     }
 
-    fn reason(&self, config: &config::Pool, now: Duration) -> Option<String> {
-        let mut reasons = Vec::new();
-        match (self.health.state(), &self.failure) {
+    fn reason(&self, inner: &Inner, now: Duration) -> Option<String> {
+        let (config, mut reasons) = (&inner.settings.config, Vec::new());
+        let refusal = inner
+            .primaries
+            .as_ref()
+            .and_then(|it| it.reason(self.server.endpoint()));
+        match (self.state(), &self.failure) {
+            _ if refusal.is_some() && self.told.is_primary == Some(true) => {}
             (health::State::Unhealthy, Some(failure)) => reasons.push(failure.to_string()),
             (health::State::Unhealthy, None) => reasons.push("its probes failed".into()),
             (health::State::Detecting, _) => reasons.push(match self.history.last_reason() {
@@ -179,6 +197,7 @@ impl Member {
             }),
             _ => {}
         }
+        reasons.extend(refusal);
         if let Some((breaker, circuit)) = config.breaker.as_ref().zip(self.server.circuit.get())
             && !circuit.is_closed()
         {
@@ -186,6 +205,12 @@ impl Member {
         }
         if self.drained {
             reasons.push("drained by an operator".into());
+        }
+        if self.told.drained {
+            reasons.push("drained by its check's drain_status".into());
+        }
+        if self.told.weight_percent == 0 {
+            reasons.push("its check's weight_header is 0".into());
         }
         if self.weight() == 0 {
             reasons.push("weight 0".into());

@@ -55,8 +55,17 @@ impl Table {
         let eligible = || all().filter(|member| member.is_eligible());
 
         let mut table = Self::empty(inner.settings.clone());
-        table.unproven = (inner.awaited || !inner.listed().is_empty())
-            && inner.listed().iter().all(Member::is_detecting);
+        // Having the other role says nothing about whether the pool will get a server.
+        let judged = || {
+            inner
+                .listed()
+                .iter()
+                .filter(|it| !it.has_other_role(config.role()))
+        };
+        let all_detecting =
+            (inner.awaited || judged().next().is_some()) && judged().all(Member::is_detecting);
+        table.unproven =
+            all_detecting || (inner.awaits_first_probe() && !eligible().any(Member::is_up));
         table.fail_open = inner.fails_open();
         if table.fail_open && table.strategy == Strategy::Failover {
             table.strategy = Strategy::RoundRobin;
@@ -108,11 +117,15 @@ impl Table {
 
 impl Tier {
     fn new(strategy: Strategy, members: &[&Member], sticky: bool) -> Self {
+        // Percentages of small weights are kept exact, as far as weights up to 1000 can do that.
+        let is_whole = members.iter().all(|it| it.fine_weight() % 100 == 0);
+        let most = members.iter().map(|it| it.fine_weight()).max().unwrap_or(0);
+        let unit = if is_whole { 100 } else { most.div_ceil(1000) };
         let entries: Vec<_> = members
             .iter()
             .map(|member| Entry {
                 name: &member.server.name,
-                weight: member.weight(),
+                weight: member.fine_weight().div_ceil(unit),
             })
             .collect();
         let tier = Self {

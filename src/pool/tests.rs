@@ -3,9 +3,12 @@
 mod absent;
 mod changes;
 mod circuits;
+mod findings;
 mod large;
 mod leases;
 mod model;
+mod primary;
+mod primary_model;
 mod replaced;
 mod sharing;
 mod slow_start;
@@ -16,7 +19,10 @@ mod traffic;
 use std::{collections::BTreeSet, net::IpAddr, path::Path};
 
 use super::*;
-use crate::{balance, breaker, config};
+use crate::{
+    balance, breaker,
+    config::{self, Role},
+};
 
 /// A dropped lease reads the real clock, which must never seem to be ahead of the virtual one.
 const START: Duration = Duration::from_secs(1_000_000_000);
@@ -70,6 +76,7 @@ fn specs(servers: &str) -> Vec<Spec> {
             zone: None,
             port: Some(balance::key(name.as_bytes()) as u16),
             host: Some("web.test".into()),
+            check_port: None,
             weight: 10,
             priority: priority.parse().unwrap(),
             weight_from_dns: false,
@@ -77,6 +84,26 @@ fn specs(servers: &str) -> Vec<Spec> {
         }
     };
     servers.split_whitespace().map(spec).collect()
+}
+
+fn role(role: Role) -> Findings {
+    Findings {
+        role: Some(role),
+        ..Findings::default()
+    }
+}
+
+/// With the default thresholds of 3.
+fn with_role(role: Role, initial: &str) -> Arc<Settings> {
+    let check = format!("check = {{ interval = '1s', initial = '{initial}' }}");
+    let mut config =
+        (*settings(&[&check, "fail_open = false", "on_unhealthy = 'close'"]).config).clone();
+    config.check.as_mut().unwrap().role = role;
+    Arc::new(Settings {
+        config: Arc::new(config),
+        tls: None,
+        login: Default::default(),
+    })
 }
 
 fn terms() -> Terms {
@@ -157,6 +184,30 @@ impl Rig {
             let server = all.iter().find(|server| server.name == name).unwrap();
             self.pool
                 .report(server, passed, reason.into(), took, self.now);
+        }
+    }
+
+    /// A probe that passes, and finds this out.
+    fn find(&self, server: &str, findings: Findings) {
+        let (outcome, took) = (Outcome::Passed(findings), Duration::ZERO);
+        self.pool.report(
+            &self.server(server),
+            outcome,
+            "passed".into(),
+            took,
+            self.now,
+        );
+    }
+
+    /// Probes one after another. `a` is a primary, `a=r` a replica, and `a=x` fails.
+    fn see(&mut self, servers: &str) {
+        for word in servers.split_whitespace() {
+            self.now += Duration::from_millis(1);
+            match word.split_once('=') {
+                None => self.find(word, role(Role::Primary)),
+                Some((name, "r")) => self.find(name, role(Role::Replica)),
+                Some((name, _)) => self.probe(name, false),
+            }
         }
     }
 

@@ -2,7 +2,8 @@
 //!
 //! The new process gets a Unix socket as its standard input, and [`MARKER`] in its environment.
 //! The old one sends the length of the state as 8 bytes, little-endian; the state as JSON; and the
-//! descriptors of `sockets` and then of `sessions`, in order, on one byte for each batch. The new
+//! descriptors of `sockets` and then of `sessions`, in order, on one byte for each batch. With
+//! `has_notices`, one more byte carries the descriptor of the [`pool::Notices`]. The new
 //! one answers with a line of JSON: a list of errors, empty once it is serving. Later releases must
 //! keep to this.
 
@@ -50,6 +51,9 @@ pub struct State {
     pub pools: BTreeMap<String, pool::Saved>,
     pub names: discovery::Saved,
     pub roster: Roster,
+    has_notices: bool,
+    #[serde(skip)]
+    pub notices: Option<pool::Notices>,
 }
 
 impl State {
@@ -69,6 +73,8 @@ impl State {
             pools,
             names,
             roster,
+            has_notices: false,
+            notices: None,
         }
     }
 
@@ -109,15 +115,17 @@ pub fn give(
     (state.sockets, all) = sockets.into_iter().unzip();
     (state.sessions, of_sessions) = sessions.into_iter().unzip();
     all.extend(of_sessions);
+    state.has_notices = state.notices.is_some();
     let bytes = serde_json::to_vec(&state)?;
+    let all = Vec::from_iter(all.iter().map(|socket| socket.as_fd()));
+    let notices = Vec::from_iter(state.notices.iter().map(|it| it.0.as_fd()));
     let sent = (|| {
         channel.write_all(&(bytes.len() as u64).to_le_bytes())?;
         channel.write_all(&bytes)?;
-        for batch in all.chunks(BATCH) {
-            let fds: Vec<_> = batch.iter().map(|socket| socket.as_fd()).collect();
+        for batch in all.chunks(BATCH).chain(notices.chunks(1)) {
             let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(BATCH))];
             let mut control = SendAncillaryBuffer::new(&mut space);
-            control.push(SendAncillaryMessage::ScmRights(&fds));
+            control.push(SendAncillaryMessage::ScmRights(batch));
             sendmsg(
                 channel,
                 &[IoSlice::new(&[0])],
@@ -169,6 +177,10 @@ impl Predecessor {
                 ));
             }
             all.extend(fds.into_iter().map(|fd| Arc::new(fd.into())));
+        }
+        if state.has_notices {
+            let file = self.receive_descriptors()?.pop();
+            state.notices = file.map(|file| pool::Notices(Arc::new(file.into())));
         }
         let of_sessions = all.split_off(state.sockets.len());
         let sessions = state

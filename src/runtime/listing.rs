@@ -41,8 +41,7 @@ pub fn specs(
             specs.push(literal(server, (*ip).into(), Some(zone.clone()), *port))
         }
         address @ (ServerAddress::Name(name, _) | ServerAddress::Srv(name)) => {
-            let is_unnamed = server.name == address.to_string();
-            let stem = if is_unnamed { name } else { &server.name };
+            let stem = stem(server, name);
             let answer = discovery.answer(address).unwrap_or_default();
             specs.extend(answer.iter().map(|end| resolved(stem, server, end, false)));
             let left = discovery.absent(address);
@@ -68,11 +67,31 @@ fn literal(server: &config::Server, ip: IpAddr, zone: Option<Zone>, port: Option
         zone,
         port,
         host: None,
+        check_port: server.check_port,
         weight: server.weight,
         priority: server.priority,
         weight_from_dns: false,
         absent: false,
     }
+}
+
+/// What the names of a DNS name's servers begin with.
+fn stem<'a>(server: &'a config::Server, dns_name: &'a str) -> &'a str {
+    match server.name == server.address.to_string() {
+        true => dns_name,
+        false => &server.name,
+    }
+}
+
+/// Whether the file or an operator has removed a server that came from DNS.
+pub fn is_removed(pool: &str, config: &config::Pool, roster: &Roster, name: &str) -> bool {
+    let (its_stem, mut listed) = (name.rsplit_once('@').map(|(stem, _)| stem), false);
+    roster.visit(pool, &config.servers, |server| {
+        if let ServerAddress::Name(dns_name, _) | ServerAddress::Srv(dns_name) = &server.address {
+            listed |= its_stem == Some(stem(server, dns_name));
+        }
+    });
+    !listed || roster.is_removed(pool, name)
 }
 
 fn resolved(stem: &str, server: &config::Server, end: &Endpoint, absent: bool) -> Spec {
@@ -86,6 +105,7 @@ fn resolved(stem: &str, server: &config::Server, end: &Endpoint, absent: bool) -
         zone: None,
         port: end.port,
         host: Some(end.host.clone()),
+        check_port: server.check_port,
         weight: end.weight.unwrap_or(server.weight),
         priority: end.priority.unwrap_or(server.priority),
         weight_from_dns: end.weight.is_some(),

@@ -6,7 +6,7 @@ use tracing::info;
 
 use super::{
     handle::{Done, Refused},
-    listing::{Answers, specs},
+    listing::{Answers, is_removed, specs},
     renames::{self, Former, Renames},
     roster::Roster,
 };
@@ -137,6 +137,12 @@ impl Pools {
             .edit(server, edit, now)
             .map_err(|error| match error {
                 EditError::NoSuchServer => no_server(pool, server),
+                EditError::NoRole => Refused::Invalid(vec![format!(
+                    "pool {pool:?} chooses no primary; that needs check.role = \"primary\""
+                )]),
+                EditError::NotPrimary => Refused::Invalid(vec![format!(
+                    "{server:?} was not last seen as a primary; promote it, and wait for a probe"
+                )]),
                 EditError::NoBreaker => Refused::Invalid(vec![format!(
                     "pool {pool:?} has no circuits; add a [pools.{pool}.breaker] table"
                 )]),
@@ -236,7 +242,12 @@ impl Pools {
         } else {
             self.answers.insert(pool.name.clone(), answers);
         }
+        let config = settings.config.clone();
         pool.update(settings, &specs, terms, known, now);
+        pool.withdraw_claims(
+            |name| is_removed(&pool.name, &config, &self.roster, name),
+            now,
+        );
     }
 
     /// By the name of a listing, or of one address that a listing resolved to.
@@ -244,7 +255,9 @@ impl Pools {
         let (file, mut listed) = (&pool.settings().config.servers, false);
         self.roster
             .visit(&pool.name, file, |server| listed |= server.name == name);
-        listed || pool.servers().iter().any(|server| &*server.name == name)
+        listed
+            || pool.has_claim_named(name)
+            || pool.servers().iter().any(|server| &*server.name == name)
     }
 
     fn set_server(

@@ -14,7 +14,12 @@ use super::{
     handover::Inheritance, notify,
 };
 use crate::{
-    check::Checker, config::Config, discovery::Discovery, kernel::Kernel, net::budget, pool::Hub,
+    check::Checker,
+    config::Config,
+    discovery::Discovery,
+    kernel::Kernel,
+    net::budget,
+    pool::{Hub, Notices},
 };
 
 /// Commands that may wait for the one that is running.
@@ -61,6 +66,10 @@ impl Runtime {
         // A link in the file's path may lead elsewhere by now, but the table is the same one.
         let instance = state.instance.unwrap_or_else(|| source.instance());
         let hub = Arc::new(Hub::new(config.workers));
+        let notices = match state.notices {
+            Some(notices) => hub.to_old_processes.get_or_init(|| notices).clone(),
+            None => Notices::create()?,
+        };
         let vitals = Arc::new(Vitals::default());
         vitals.ready.store(state.ready, Relaxed);
         let (snapshot, snapshots) = watch::channel(Arc::new(Snapshot::empty(config.clone())));
@@ -86,6 +95,7 @@ impl Runtime {
             kernel: Kernel::new(&instance, hub.clone(), upgraded),
             signals: Signals::new(signals),
             instance,
+            notices: (notices, 0),
             reserve: 0,
             source,
             config,

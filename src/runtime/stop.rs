@@ -3,13 +3,18 @@
 use std::{
     pin::pin,
     sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
 };
 
 use sd_notify::NotifyState;
+use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::{Runtime, Signal, Snapshot, Sockets, notify};
-use crate::{config::format_duration, kernel, proxy::Leaving};
+use crate::{clock, config::format_duration, kernel, proxy::Leaving};
+
+/// How often a process that was upgraded looks for changes of primary.
+const NOTICE_INTERVAL: Duration = Duration::from_millis(10);
 
 impl Runtime {
     /// Leaves the admin sockets to the successor.
@@ -46,6 +51,8 @@ impl Runtime {
             instance,
             access_log,
             config,
+            pools,
+            notices: (notices, mut offset),
             ..
         } = self;
         let mut rules = pin!(async move {
@@ -61,6 +68,11 @@ impl Runtime {
                 panicked = workers.one_ended(), if !workers.have_ended() => if panicked {
                     result = Err("a worker died".into());
                 },
+                () = sleep(NOTICE_INTERVAL), if !stopping => {
+                    for notice in notices.read(&mut offset) {
+                        pools.by_name().values().for_each(|pool| pool.heed(&notice, clock::now()));
+                    }
+                }
                 signal = signals.next() => match signal {
                     Signal::Stop if told_to_stop => {
                         warn!("stopping at once");

@@ -31,6 +31,8 @@ impl Runtime {
     pub(super) async fn upgrade(&mut self) -> Result<Done, Refused> {
         notify_reloading();
         self.kernel.pause().await;
+        self.freeze_primaries(true);
+        self.notices.1 = self.notices.0.end();
         match self.start_successor().await {
             Ok(pid) => {
                 notify(&[NotifyState::MainPid(pid), NotifyState::Ready]);
@@ -39,6 +41,7 @@ impl Runtime {
                 Ok(Done::Upgraded { pid })
             }
             Err(errors) => {
+                self.freeze_primaries(false);
                 self.kernel.resume();
                 notify(&[NotifyState::Ready]);
                 errors
@@ -46,6 +49,12 @@ impl Runtime {
                     .for_each(|cause| error!(cause, "upgrade failed, this process goes on"));
                 Err(Refused::Invalid(errors))
             }
+        }
+    }
+
+    fn freeze_primaries(&self, frozen: bool) {
+        for pool in self.pools.by_name().values() {
+            pool.freeze_primary(frozen, clock::now());
         }
     }
 
@@ -75,13 +84,14 @@ impl Runtime {
             .spawn();
         let mut child = child.map_err(cannot)?;
 
-        let state = State::new(
+        let mut state = State::new(
             self.instance.clone(),
             self.vitals.ready.load(Relaxed),
             self.pools.save(clock::now()),
             self.discovery.save(),
             self.pools.roster.clone(),
         );
+        state.notices = Some(self.notices.0.clone());
         let sockets = self.sockets.open.iter();
         let sockets: Vec<_> = sockets
             .flat_map(|(purpose, all)| all.iter().map(|one| (purpose.clone(), one.clone())))

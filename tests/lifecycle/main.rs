@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod first_probe;
 mod logs;
 mod names;
 mod notify;

@@ -65,7 +65,7 @@ impl Run {
         let answered = started.saturating_add(answer);
         let ended = answered.min(deadline(&self.check, self.due, started));
         self.health.record(&self.check, ended == answered, ended);
-        self.due = next(&self.check, self.due, ended);
+        self.due = next(&self.check, self.check.interval, self.due, ended);
         (started, ended)
     }
 
@@ -122,8 +122,11 @@ fn probes_that_take_the_whole_interval_do_not_drift() {
 #[test]
 fn a_stall_skips_turns_and_keeps_the_phase() {
     let check = layer4(1000, 500);
-    assert_eq!(next(&check, ms(250), ms(1260)), ms(1250));
-    assert_eq!(next(&check, ms(250), ms(60_000)), ms(60_250));
+    assert_eq!(next(&check, check.interval, ms(250), ms(1260)), ms(1250));
+    assert_eq!(
+        next(&check, check.interval, ms(250), ms(60_000)),
+        ms(60_250)
+    );
     // A probe that starts very late still gets its time.
     assert_eq!(deadline(&check, ms(250), ms(60_000)), ms(60_480));
 }
@@ -148,7 +151,7 @@ fn huge_durations_do_not_overflow() {
         let due = first_delay(first_window(&check), 6, 7, u16::MAX);
         assert!(wake(&check, due) > ms(1 << 60));
         assert_eq!(deadline(&check, ms(1), ms(2)), NEVER);
-        assert_eq!(next(&check, ms(1), ms(2)), NEVER);
+        assert_eq!(next(&check, check.interval, ms(1), ms(2)), NEVER);
     }
 }
 

@@ -88,7 +88,7 @@ fn circuits_end_with_the_breaker() {
     let edit = Edit {
         circuit,
         weight,
-        drained: None,
+        ..Edit::default()
     };
     assert_eq!(rig.pool.edit("a", edit, rig.now), Err(EditError::NoBreaker));
     assert_eq!(rig.status("a").weight, 10);

@@ -201,6 +201,7 @@ impl World {
                     drained,
                     weight,
                     circuit,
+                    ..
                 },
             ) => {
                 host == it

@@ -1,0 +1,220 @@
+//! Chooses at most one primary among the servers that report to be one.
+
+use std::{net::IpAddr, sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+/// Servers that are remembered as primaries. A further one is never chosen.
+const MOST_CLAIMS: usize = 1000;
+
+/// The last part is the hash of an IPv6 address's zone.
+pub type Address = (IpAddr, Option<u16>, Option<u64>);
+
+/// What one probe found.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sighting {
+    Primary,
+    Replica,
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    /// The one that may get traffic.
+    Current,
+    /// It first reported primary at this time, and awaits the other servers' probes.
+    Undecided(Duration),
+    /// Another server was a primary at the same time.
+    Refused,
+    /// It lost a takeover.
+    Stale,
+}
+
+/// Who a server is, for a claim that may outlast its place in the pool.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Candidate {
+    pub address: Address,
+    pub name: Arc<str>,
+    /// It came from DNS, which cannot withdraw its claim.
+    pub resolved: bool,
+}
+
+/// A server that was last seen as a primary. An upgrade hands it over, so the names are fixed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Claim {
+    server: Candidate,
+    status: Status,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Primaries {
+    claims: Vec<Claim>,
+    /// Another process makes the choice from now on, and this one must not make a different one.
+    #[serde(skip)]
+    pub frozen: bool,
+}
+
+impl Primaries {
+    pub fn current(&self) -> Option<Address> {
+        let current = self.claims.iter().find(|it| it.status == Status::Current);
+        current.map(|claim| claim.server.address)
+    }
+
+    pub fn status(&self, address: Address) -> Option<Status> {
+        self.place(address).map(|place| self.claims[place].status)
+    }
+
+    pub fn has_claim_named(&self, name: &str) -> bool {
+        self.claims.iter().any(|claim| &*claim.server.name == name)
+    }
+
+    /// The current primary, if another server waits for it to be probed.
+    pub fn challenged(&self) -> Option<Address> {
+        let is_undecided = |claim: &Claim| matches!(claim.status, Status::Undecided(_));
+        self.current()
+            .filter(|_| self.claims.iter().any(is_undecided))
+    }
+
+    /// Takes in a probe that began at `started`, and says whether that changed anything.
+    pub fn observe(
+        &mut self,
+        server: Candidate,
+        seen: Sighting,
+        started: Duration,
+        now: Duration,
+    ) -> bool {
+        let is_current = self.current() == Some(server.address);
+        match (seen, self.place(server.address)) {
+            (Sighting::Replica, Some(place)) => {
+                self.claims.remove(place);
+                true
+            }
+            (Sighting::Primary, None) if self.claims.len() < MOST_CLAIMS => {
+                let status = Status::Undecided(now);
+                self.claims.push(Claim { server, status });
+                true
+            }
+            (Sighting::Primary, Some(place)) => {
+                self.claims[place].server = server;
+                is_current && self.settle_challenges(started, Status::Refused)
+            }
+            (Sighting::Failed, _) if is_current => self.current_failed(started),
+            _ => false,
+        }
+    }
+
+    /// Makes the choices that need no further probe. `all_probed` says that every server's first
+    /// probe has ended, and `is_probed` whether an address will be probed again.
+    pub fn decide(&mut self, all_probed: bool, is_probed: impl Fn(Address) -> bool) {
+        match self.current() {
+            _ if self.frozen => {}
+            Some(current) if !is_probed(current) => drop(self.current_failed(Duration::MAX)),
+            None if all_probed => {
+                let status = self.status_of_rivals();
+                self.rivals_mut().for_each(|claim| claim.status = status);
+            }
+            _ => {}
+        }
+    }
+
+    /// An operator's choice, which every other primary loses. False if it was not seen as one.
+    pub fn choose(&mut self, address: Address) -> bool {
+        let Some(chosen) = self.place(address) else {
+            return false;
+        };
+        self.claims
+            .iter_mut()
+            .for_each(|it| it.status = Status::Stale);
+        self.claims[chosen].status = Status::Current;
+        true
+    }
+
+    /// The file or an operator has removed the servers of these names, wherever they came from.
+    pub fn unlist(&mut self, is_removed: impl Fn(&str) -> bool) -> bool {
+        let servers = self.claims.iter_mut().map(|claim| &mut claim.server);
+        let removed = servers.filter(|it| it.resolved && is_removed(&it.name));
+        removed.map(|it| it.resolved = false).count() > 0
+    }
+
+    /// Drops the claims of servers that were removed. A stale one stays so, in case it is added again.
+    pub fn drop_removed(&mut self, is_member: impl Fn(Address) -> bool) {
+        let mut excess = self.claims.len().saturating_sub(MOST_CLAIMS / 2);
+        self.claims.retain(|Claim { server, status }| match status {
+            _ if is_member(server.address) => true,
+            Status::Stale if excess > 0 => {
+                excess -= 1;
+                false
+            }
+            _ => *status == Status::Stale || server.resolved,
+        });
+    }
+
+    /// Why a server that was last seen as a primary gets no traffic.
+    pub fn reason(&self, address: Address) -> Option<String> {
+        let claim = &self.claims[self.place(address)?];
+        let name = &claim.server.name;
+        let others = || self.claims.iter().filter(|it| it.server.address != address);
+        let current = others().find(|it| it.status == Status::Current);
+        let rival = others().find(|it| it.status != Status::Stale);
+        let name_of = |claim: Option<&Claim>| claim.map(|it| it.server.name.clone());
+        Some(match (claim.status, name_of(current), name_of(rival)) {
+            (Status::Current, ..) => return None,
+            (Status::Stale, current, _) => format!(
+                "{name} is a stale primary: it lost a takeover{}; make it a replica, or choose it \
+                 with `enable --primary`",
+                current
+                    .map(|it| format!(", and {it} is the primary"))
+                    .unwrap_or_default()
+            ),
+            (Status::Undecided(_), Some(current), _) => {
+                format!("{name} reports primary; waiting for a probe of {current}")
+            }
+            (Status::Refused, Some(rival), _) | (Status::Refused, None, Some(rival)) => format!(
+                "{name} and {rival} were both last seen as primaries; make one a replica, or \
+                 choose one with `enable --primary`"
+            ),
+            _ => format!("{name} reports primary; waiting for every server's first probe"),
+        })
+    }
+
+    fn place(&self, address: Address) -> Option<usize> {
+        self.claims
+            .iter()
+            .position(|it| it.server.address == address)
+    }
+
+    /// The claims that could become the current one.
+    fn rivals_mut(&mut self) -> impl Iterator<Item = &mut Claim> {
+        let claims = self.claims.iter_mut();
+        claims.filter(|claim| !matches!(claim.status, Status::Current | Status::Stale))
+    }
+
+    /// Only a rival that has none of its own can win.
+    fn status_of_rivals(&mut self) -> Status {
+        match self.rivals_mut().count() {
+            1 => Status::Current,
+            _ => Status::Refused,
+        }
+    }
+
+    fn current_failed(&mut self, started: Duration) -> bool {
+        let former = self.current().and_then(|address| self.place(address));
+        let status = self.status_of_rivals();
+        let changed = !self.frozen && self.settle_challenges(started, status);
+        if let Some(former) = former.filter(|_| changed && status == Status::Current) {
+            self.claims[former].status = Status::Stale;
+        }
+        changed
+    }
+
+    /// A probe of the current primary decides only about claims that were made before it began.
+    fn settle_challenges(&mut self, started: Duration, status: Status) -> bool {
+        let waits = |it: &&mut Claim| matches!(it.status, Status::Undecided(at) if at <= started);
+        self.rivals_mut()
+            .filter(waits)
+            .map(|it| it.status = status)
+            .count()
+            > 0
+    }
+}
