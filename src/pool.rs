@@ -88,8 +88,8 @@ struct Inner {
     /// The listed servers in file order, then the others.
     members: Vec<Member>,
     awaited: bool,
-    /// The latest DNS response left no server that is ready or `detecting`.
-    stranded: bool,
+    /// As in its [`Terms`].
+    resolved: bool,
     /// With `role = "primary"`.
     primaries: Option<Primaries>,
     /// The latest primary's address, and the servers that had it. They may have left the pool and
@@ -148,7 +148,7 @@ impl Pool {
                 settings,
                 members: Vec::new(),
                 awaited: false,
-                stranded: false,
+                resolved: false,
                 primaries: None,
                 last_primary: None,
                 drain_timeout: Duration::ZERO,
@@ -201,7 +201,7 @@ impl Pool {
         lock(&self.inner).members.len()
     }
 
-    /// Whether it has or awaits servers, and none has left `detecting` as far as traffic can tell.
+    /// Whether it has or awaits servers, and has no usable one until some leave `detecting`.
     pub fn is_unproven(&self) -> bool {
         self.table.load().unproven
     }
@@ -237,6 +237,7 @@ impl Pool {
         self.stale.store(false, Relaxed);
         self.choose_primary(inner);
         self.release_replaced(inner, now);
+        replaced::recall_held(inner, now);
         // A replaced primary that has just left gives way to its successor.
         self.choose_primary(inner);
         self.limit_open_circuits(inner);

@@ -12,7 +12,6 @@ use tracing::info;
 use super::{
     KnownHealth, Member, Pool, Settings, Spec, Standing,
     member::{Admission, Told},
-    replaced,
 };
 use crate::{breaker::Mode, config::Role, health::State, meter::lock};
 
@@ -141,7 +140,7 @@ impl Pool {
                 self.retire(&member, cut_at);
             }
         }
-        inner.stranded = terms.resolved && replaced::is_stranded(inner);
+        inner.resolved = terms.resolved;
         self.publish(inner, now);
     }
 
@@ -173,9 +172,7 @@ impl Pool {
             }
             (false, false) => {
                 member.standing = Standing::Listed;
-                if member.server.cut_at().is_some_and(|at| at > now) {
-                    member.server.cut_at.clear();
-                }
+                member.server.cancel_deadline(now);
                 if mem::take(&mut member.failed_while_absent) {
                     self.forget_edits(member, now, &settings.config);
                 }

@@ -11,7 +11,7 @@ struct Outlook {
     ready: Option<u32>,
     /// The best priority of one that is still `detecting`, or not yet resolved.
     pending: Option<u32>,
-    stranded: bool,
+    resolved: bool,
 }
 
 impl Outlook {
@@ -26,13 +26,13 @@ impl Outlook {
                 .awaited
                 .then_some(0)
                 .or_else(|| best(Member::is_detecting)),
-            stranded: inner.stranded,
+            resolved: inner.resolved,
         }
     }
 
     fn needs(&self, replaced: &Member) -> bool {
         match (self.pending, self.ready) {
-            (None, None) => self.stranded && replaced.absent && replaced.is_up(),
+            (None, None) => self.resolved && replaced.absent && replaced.is_up(),
             (None, Some(_)) => false,
             (Some(_), None) => true,
             // A new server that would only be a standby succeeds nobody.
@@ -41,10 +41,30 @@ impl Outlook {
     }
 }
 
-/// Whether all listed servers are known to be unusable.
-pub fn is_stranded(inner: &Inner) -> bool {
-    let Outlook { ready, pending, .. } = Outlook::of(inner);
-    ready.or(pending).is_none()
+/// Puts healthy absent servers to use if no other is ready. Not if that is only because operators
+/// have taken the listed ones out.
+pub fn recall_held(inner: &mut Inner, now: Duration) {
+    let listed = inner.listed_count();
+    if !inner.resolved
+        || listed == inner.members.len()
+        || inner
+            .listed()
+            .iter()
+            .chain(inner.replaced())
+            .any(Member::is_ready)
+        || !inner
+            .listed()
+            .iter()
+            .any(|it| it.is_wanted() && !it.is_up())
+    {
+        return;
+    }
+    for member in &mut inner.members[listed..] {
+        if member.is_ready() && !member.failed_while_absent {
+            member.standing = Standing::Replaced;
+            member.server.cancel_deadline(now);
+        }
+    }
 }
 
 impl Pool {

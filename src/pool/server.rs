@@ -170,6 +170,12 @@ impl Server {
         self.cut_at.set(if is_urgent { now } else { at });
     }
 
+    pub(super) fn cancel_deadline(&self, now: Duration) {
+        if self.cut_at().is_some_and(|at| at > now) {
+            self.cut_at.clear();
+        }
+    }
+
     pub fn is_removed(&self) -> bool {
         self.removed.load(Relaxed)
     }

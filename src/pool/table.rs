@@ -65,7 +65,7 @@ impl Table {
         let all_detecting =
             (inner.awaited || judged().next().is_some()) && judged().all(Member::is_detecting);
         table.unproven =
-            all_detecting || (inner.awaits_first_probe() && !eligible().any(Member::is_up));
+            (all_detecting || inner.awaits_first_probe()) && !eligible().any(Member::is_up);
         table.fail_open = inner.fails_open();
         if table.fail_open && table.strategy == Strategy::Failover {
             table.strategy = Strategy::RoundRobin;

@@ -57,8 +57,8 @@ fn it_keeps_operators_changes_unless_it_failed_a_probe() {
 }
 
 #[test]
-fn it_serves_for_a_detecting_successor_and_is_then_held() {
-    for passed in [true, false] {
+fn it_serves_until_a_successor_is_healthy() {
+    for (passed, reached) in [(true, "new"), (false, "old")] {
         let mut rig = Rig::healthy(&[], "old");
         rig.list("new -old");
         rig.probe("new", passed);
@@ -66,9 +66,35 @@ fn it_serves_for_a_detecting_successor_and_is_then_held() {
         rig.wait(1);
         assert_eq!(
             (&*rig.reached(), rig.status("old").health),
-            ("new", State::Healthy)
+            (reached, State::Healthy)
         );
     }
+}
+
+#[test]
+fn it_serves_a_name_whose_addresses_never_repeat() {
+    let mut rig = Rig::detecting(&[], "a");
+    rig.list("b -a");
+    rig.prove("a");
+    rig.list("c -a -b");
+    assert_eq!((&*rig.reached(), rig.server("a").cut_at()), ("a", None));
+    assert!(!rig.pool.is_unproven());
+    rig.probe("b", true);
+    rig.probe("a", false);
+    assert_eq!(rig.reached(), "b");
+}
+
+#[test]
+fn it_is_not_recalled_for_a_drain_nor_after_it_has_failed_a_probe() {
+    let rig = Rig::healthy(&[], "a b");
+    rig.list("b -a");
+    rig.drain("b");
+    assert_eq!(rig.reached(), "");
+    rig.probe("a", false);
+    rig.probe("a", true);
+    rig.edit("b", |edit| edit.drained = Some(false));
+    rig.probe("b", false);
+    assert_eq!(rig.reached(), "b");
 }
 
 #[test]
