@@ -1,6 +1,6 @@
 //! A pool's state as an upgrade hands it over. Later releases must read these fields.
 
-use std::{net::IpAddr, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, net::IpAddr, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -24,7 +24,8 @@ pub struct Saved {
     servers: Vec<SavedServer>,
     replaced: Vec<SavedServer>,
     held: Vec<SavedServer>,
-    /// By which the next process knows the pool under another name.
+    /// By these two the next process knows the pool under another name.
+    pub uses: BTreeSet<String>,
     pub list_key: Option<u64>,
     primaries: Option<Primaries>,
     sticky: Vec<(IpAddr, u64, Duration)>,
@@ -89,6 +90,7 @@ impl Pool {
             servers: inner.listed().iter().map(save).collect(),
             replaced: inner.replaced().map(save).collect(),
             held: inner.unlisted(Standing::Held).map(save).collect(),
+            uses: BTreeSet::new(),
             list_key: Some(list_key(&inner.settings.config)),
             primaries: inner.primaries.clone(),
             sticky: self.sticky.save(now),

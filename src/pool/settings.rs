@@ -23,8 +23,12 @@ pub struct Login {
 impl Settings {
     /// Whether both pools have the same effective check, so that one probe can serve both.
     pub fn probes_like(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.config, &other.config)
-            || same_effective_check(&self.config, &other.config)
+        let (ours, theirs) = (&self.config, &other.config);
+        Arc::ptr_eq(ours, theirs)
+            || (ours.check == theirs.check
+                && ours.tls == theirs.tls
+                && ours.proxy_protocol == theirs.proxy_protocol
+                && ours.http_version == theirs.http_version)
     }
 
     /// Whether both checks send the same request to the same port, whatever their timing.
@@ -32,14 +36,6 @@ impl Settings {
         let [ours, theirs] = [self, other].map(|it| it.config.check.as_ref());
         ours.map(|check| (&check.kind, check.port)) == theirs.map(|check| (&check.kind, check.port))
     }
-}
-
-/// Compares all that a probe takes from its pool.
-pub fn same_effective_check(one: &config::Pool, other: &config::Pool) -> bool {
-    one.check == other.check
-        && one.tls == other.tls
-        && one.proxy_protocol == other.proxy_protocol
-        && one.http_version == other.http_version
 }
 
 /// Stands for the addresses as the file writes them, in every process and release.

@@ -66,10 +66,17 @@ impl Pools {
     }
 
     pub fn save(&self, now: Duration) -> BTreeMap<String, Saved> {
-        let pools = self.by_name.iter();
-        pools
-            .map(|(name, pool)| (name.clone(), pool.save(now)))
-            .collect()
+        let mut uses = self
+            .config
+            .as_deref()
+            .map(renames::uses)
+            .unwrap_or_default();
+        let save = |(name, pool): (&String, &Arc<Pool>)| {
+            let mut saved = pool.save(now);
+            saved.uses = uses.remove(name.as_str()).unwrap_or_default();
+            (name.clone(), saved)
+        };
+        self.by_name.iter().map(save).collect()
     }
 
     /// The first step of a reload. After it, the roster tells which names to resolve.
@@ -184,12 +191,18 @@ impl Pools {
 
     fn find_renames(&self, config: &Config, dns: &Discovery) -> Renames {
         let is_gone = |name: &str| !config.pools.contains_key(name);
+        let mut uses = self
+            .config
+            .as_deref()
+            .map(renames::uses)
+            .unwrap_or_default();
         let mut former = Vec::new();
         for (name, pool) in self.by_name.iter().filter(|(name, _)| is_gone(name)) {
             let addresses = pool.servers().iter().map(|it| (it.ip, it.port)).collect();
             let list_key = Some(list_key(&pool.settings().config));
             former.push(Former {
                 name,
+                uses: uses.remove(name.as_str()).unwrap_or_default(),
                 list_key,
                 addresses,
             });
@@ -198,6 +211,7 @@ impl Pools {
             let addresses = saved.addresses().collect();
             former.push(Former {
                 name,
+                uses: saved.uses.clone(),
                 list_key: saved.list_key,
                 addresses,
             });
@@ -205,7 +219,7 @@ impl Pools {
         let is_new =
             |name: &&str| !self.by_name.contains_key(*name) && !self.saved.contains_key(*name);
         let added = Vec::from_iter(config.pools.keys().map(String::as_str).filter(is_new));
-        renames::find(&former, &added, self.config.as_deref(), config, dns)
+        renames::find(&former, &added, config, dns)
     }
 
     fn refill(&mut self, pools: &[Arc<Pool>], change: Change, dns: &Discovery, now: Duration) {

@@ -2,7 +2,7 @@
 
 use std::{
     cmp::Reverse,
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     net::IpAddr,
 };
 
@@ -20,49 +20,33 @@ pub type Renames = BTreeMap<String, String>;
 pub struct Former<'a> {
     pub name: &'a str,
     pub list_key: Option<u64>,
+    pub uses: BTreeSet<String>,
     pub addresses: HashSet<(IpAddr, Option<u16>)>,
 }
 
-/// Pairs former pools with the `added` ones that list the same servers, or at least half of whose
-/// addresses they had. `before` is the former file; an upgrade does not hand that over.
-pub fn find(
-    former: &[Former],
-    added: &[&str],
-    before: Option<&Config>,
-    config: &Config,
-    dns: &Discovery,
-) -> Renames {
+/// Pairs former pools with the `added` ones that get only traffic which they got, or list the same
+/// servers, or at least half of whose addresses they had.
+pub fn find(former: &[Former], added: &[&str], config: &Config, dns: &Discovery) -> Renames {
     let mut renames = Renames::new();
     if former.is_empty() {
         return renames;
     }
-    let (old_uses, new_uses) = (
-        before.map(first_uses).unwrap_or_default(),
-        first_uses(config),
-    );
-    let mut pairs = Vec::new();
+    let (uses, mut pairs) = (uses(config), Vec::new());
     for &name in added {
         let new = &config.pools[name];
         let list_key = pool::list_key(new);
         let mut specs = specs(name, new, &Roster::default(), dns);
         specs.retain(|spec| !spec.absent);
         for it in former {
-            let old = before.and_then(|before| before.pools.get(it.name));
             let had = specs
                 .iter()
                 .filter(|spec| it.addresses.contains(&(spec.ip, spec.port)));
             let had = had.count();
             let same_list = it.list_key == Some(list_key);
             let similar = same_list || (had > 0 && had * 2 >= specs.len());
-            if similar && old.is_none_or(|old| pool::same_effective_check(old, new)) {
-                let same_use = old_uses
-                    .get(it.name)
-                    .is_some_and(|at| new_uses.get(name) == Some(at));
-                pairs.push((
-                    Reverse((same_use, old == Some(new), same_list, had)),
-                    name,
-                    it.name,
-                ));
+            let same_use = uses.get(name).is_some_and(|uses| uses.is_subset(&it.uses));
+            if similar || same_use {
+                pairs.push((Reverse((similar, same_use, same_list, had)), name, it.name));
             }
         }
     }
@@ -76,17 +60,18 @@ pub fn find(
     renames
 }
 
-/// For each pool, the first listener that sends to it, and by which route.
-fn first_uses(config: &Config) -> HashMap<&str, (&str, Option<usize>)> {
-    let mut uses = HashMap::new();
+/// For each pool, the listeners and routes that send to it. A route is known by its position and
+/// its listener's number of routes, since its position alone moves when another is added.
+pub fn uses(config: &Config) -> HashMap<&str, BTreeSet<String>> {
+    let mut uses = HashMap::<_, BTreeSet<_>>::new();
     for (name, listener) in &config.listeners {
         if let Some(pool) = &listener.pool {
-            uses.entry(pool.as_str()).or_insert((name.as_str(), None));
+            uses.entry(pool.as_str()).or_default().insert(name.clone());
         }
         for (index, route) in listener.routes.iter().enumerate() {
             if let Action::Pool(pool) = &route.action {
-                uses.entry(pool.as_str())
-                    .or_insert((name.as_str(), Some(index)));
+                let route = format!("{name} route {index} of {}", listener.routes.len());
+                uses.entry(pool.as_str()).or_default().insert(route);
             }
         }
     }

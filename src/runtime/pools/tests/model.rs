@@ -31,8 +31,14 @@ struct File {
 
 #[derive(Clone, Debug)]
 enum Step {
-    Reload { file: File, upgrade: bool },
-    Rename { upgrade: bool },
+    Reload {
+        file: File,
+        rename: bool,
+        upgrade: bool,
+    },
+    Rename {
+        upgrade: bool,
+    },
     Resolve(BTreeSet<u8>),
     Edit(u8, Edit),
     Add(u8),
@@ -68,7 +74,7 @@ fn step() -> impl Strategy<Value = Step> {
         }),
     ];
     prop_oneof![
-        3 => (file(), any::<bool>()).prop_map(|(file, upgrade)| Step::Reload { file, upgrade }),
+        3 => (file(), any::<[bool; 2]>()).prop_map(|(file, [rename, upgrade])| Step::Reload { file, rename, upgrade }),
         1 => any::<bool>().prop_map(|upgrade| Step::Rename { upgrade }),
         5 => prop::collection::btree_set(FIRST_RESOLVED..HOSTS, 1..3).prop_map(Step::Resolve),
         4 => (0..HOSTS, edit).prop_map(|(host, edit)| Step::Edit(host, edit)),
@@ -141,7 +147,12 @@ impl World {
     fn take(&mut self, step: &Step) {
         let (pool, now) = (self.rig.pool(&self.pool), self.rig.now);
         match *step {
-            Step::Reload { ref file, upgrade } => {
+            Step::Reload {
+                ref file,
+                rename,
+                upgrade,
+            } => {
+                self.pool.extend(rename.then_some('x'));
                 self.file = file.clone();
                 self.load(upgrade);
             }

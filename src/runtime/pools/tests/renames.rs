@@ -56,17 +56,35 @@ fn pools_of_the_same_servers_are_told_apart_by_their_listeners() {
 }
 
 #[test]
-fn a_pool_of_mostly_other_servers_or_with_another_check_is_a_new_one() {
-    let others = "servers = ['127.0.0.1:80', '127.0.0.8:80', '127.0.0.9:80']";
+fn a_rename_may_come_with_any_other_edit() {
     let rechecked = format!("{THREE}\ncheck.path = '/other'");
-    for (keys, reached) in [(others, &[1][..]), (&rechecked, &[])] {
-        let mut rig = Rig::new();
-        rig.reload(&[("old", THREE)]);
-        rig.add("old", 4);
-        rig.wait(2);
-        rig.reload(&[("new", keys)]);
-        assert!(rig.reached("new").iter().eq(reached));
+    let grown = "servers = ['127.0.0.1:80', '127.0.0.2:80', '127.0.0.7:80', '127.0.0.8:80', '127.0.0.9:80']";
+    for change in [Rig::reload, Rig::upgrade] {
+        for (keys, reached) in [
+            (&*rechecked, &[2, 3][..]),
+            (grown, &[2]),
+            ("servers = ['127.0.0.9:80']", &[2, 3]),
+            ("servers = ['web.test:80']", &[2, 3]),
+        ] {
+            let mut rig = Rig::new();
+            rig.reload(&[("old", THREE)]);
+            rig.wait(2);
+            drain(&rig, "old", 1);
+            change(&mut rig, &[("new", keys)]);
+            assert!(rig.reached("new").iter().eq(reached), "{keys}");
+        }
     }
+}
+
+#[test]
+fn a_pool_of_mostly_other_servers_behind_another_listener_is_a_new_one() {
+    let others = "servers = ['127.0.0.1:80', '127.0.0.8:80', '127.0.0.9:80']";
+    let (mut rig, kept) = (Rig::new(), ("kept", "servers = ['127.0.0.7:80']"));
+    rig.reload(&[("old", THREE), kept]);
+    rig.add("old", 4);
+    rig.wait(2);
+    rig.reload(&[kept, ("new", others)]);
+    assert_eq!(rig.reached("new"), [1].into());
 }
 
 #[test]
