@@ -7,8 +7,11 @@ mod attempt;
 mod client;
 mod deadline;
 mod downstream;
+mod end;
 mod error;
 mod forward;
+mod generated;
+mod headers;
 mod plan;
 mod pump;
 mod replay;
@@ -23,8 +26,8 @@ pub use {
     client::HttpClient,
     deadline::LINGER,
     downstream::{After, Downstream},
+    end::{End, Upgraded},
     error::ProxyError,
-    respond::{End, Upgraded},
 };
 
 use super::timer::Timer;

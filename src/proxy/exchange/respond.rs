@@ -1,7 +1,7 @@
-//! Sends the client a server's response, or one of ours.
+//! Sends the client a server's response, and the server the rest of the request's body.
 
 use std::{
-    cell::{Cell, RefCell},
+    cell::Cell,
     future::poll_fn,
     task::{Context, Poll, ready},
     time::Duration,
@@ -12,39 +12,21 @@ use h2::Reason;
 use super::{
     deadline::Wait,
     downstream::{After, Downstream},
-    error::ProxyError,
+    end::{End, Upgraded},
     forward::Forwarded,
+    headers::add_debug_headers,
     pump::{Flow, Pump, PumpError},
-    report::Report,
     state::Exchange,
 };
 use crate::{
     clock,
-    http::{Fields, Framing, Name, Response, forwarding},
+    http::Response,
     proxy::{
         listener::{Ending, Side},
-        stream::{BodyError, Data, Event, Next, Source},
+        stream::BodyError,
         upstream::{self, Lease, Upstream},
     },
 };
-
-/// How an exchange ended, for the client's protocol to act on.
-pub enum End {
-    /// The response is complete.
-    Complete,
-    /// The response broke off. What was written should arrive, and must not look complete.
-    Truncated(Reason),
-    /// Nothing more needs to arrive.
-    Reset(Reason),
-    Upgraded(Box<Upgraded>),
-}
-
-/// After a 101. The request is logged when this is dropped.
-pub struct Upgraded {
-    pub report: Report,
-    pub lease: Lease,
-    pub upstream: Upstream,
-}
 
 /// A response's body on its way to the client.
 struct Download {
@@ -59,7 +41,6 @@ struct Download {
 type Broken = (Ending, End);
 
 impl<D: Downstream> Exchange<'_, D> {
-    /// Sends the server's response, and the rest of the request's body.
     pub async fn relay(&mut self, forwarded: &mut Forwarded) -> Result<(), End> {
         let Forwarded {
             lease,
@@ -75,9 +56,9 @@ impl<D: Downstream> Exchange<'_, D> {
             is_closing: after == After::Close,
             is_upload_broken: false,
         };
-        let result = match self.send_response(response, after) {
+        let result = match self.send_headers(response, after) {
             Ok(()) => poll_fn(|cx| self.poll_bodies(cx, lease, upstream, &mut download)).await,
-            Err(broken) => Err(broken),
+            Err(_) => Err((Ending::CLIENT_CLOSED, End::Reset(Reason::INTERNAL_ERROR))),
         };
         self.report.entry.bytes_in = self.upload.replay.received;
         self.report.entry.bytes_out = download.pump.moved;
@@ -187,58 +168,6 @@ impl<D: Downstream> Exchange<'_, D> {
         }))
     }
 
-    pub async fn send_error(mut self, error: ProxyError) -> End {
-        self.report.ending = Some(Ending(Side::Evenkeel, error.kind));
-        let (response, body) = error.to_response();
-        self.send_own(response, body.as_bytes(), error.after())
-            .await
-    }
-
-    /// Sends a response that we generated.
-    pub async fn send_own(mut self, mut response: Response, body: &[u8], mut after: After) -> End {
-        if after == After::Continue && !self.upload.replay.is_complete() {
-            after = After::Close;
-        }
-        if self.is_head {
-            response.framing = Framing::Omitted(response.framing.length());
-        }
-        self.report.entry.bytes_in = self.upload.replay.received;
-        if let Err((_, end)) = self.send_response(&mut response, after) {
-            return end;
-        }
-        let (mut pump, mut body) = (Pump::default(), OwnBody(body));
-        let end = poll_fn(|cx| {
-            if let Poll::Ready(result) = pump.poll(cx, &mut body, self.downstream) {
-                return Poll::Ready(result.map_or(End::Reset(Reason::CANCEL), |()| End::Complete));
-            }
-            if self.downstream.poll_gone(cx).is_pending() {
-                ready!(self.poll_deadline(cx, Wait::ClientRead, None, self.downstream.sent()));
-            }
-            Poll::Ready(End::Reset(Reason::CANCEL))
-        })
-        .await;
-        self.report.entry.bytes_out = pump.moved;
-        end
-    }
-
-    pub fn client_gone(mut self, ending: Ending) -> End {
-        self.report.entry.bytes_in = self.upload.replay.received;
-        self.report.ending = Some(ending);
-        End::Reset(Reason::CANCEL)
-    }
-
-    fn send_response(&mut self, response: &mut Response, after: After) -> Result<(), Broken> {
-        self.report.status = response.status.as_u16();
-        if let Some(route) = self.report.route() {
-            forwarding::edit(&mut response.fields, &route.response_headers);
-        }
-        if !response.fields.has(Name::Date) {
-            add_date(&mut response.fields);
-        }
-        (self.downstream.send_response(response, after))
-            .map_err(|_| (Ending::CLIENT_CLOSED, End::Reset(Reason::INTERNAL_ERROR)))
-    }
-
     fn sink_closed(&mut self, cx: &mut Context<'_>) -> Broken {
         let ending = match self.downstream.poll_gone(cx) {
             Poll::Ready(ending) => ending,
@@ -280,36 +209,5 @@ fn warn_of_missing_close_notify(lease: &Lease, now: Duration) {
             "a response with no length ended without TLS close_notify, so it may be incomplete; \
              to accept that, set tls.require_close_notify = false on the pool"
         );
-    }
-}
-
-struct OwnBody<'a>(&'a [u8]);
-
-impl Source for OwnBody<'_> {
-    fn poll_next(&mut self, _: &mut Context<'_>) -> Next<'_> {
-        let (data, is_last) = (Data::Borrowed(self.0), true);
-        Poll::Ready(Ok(Event::Data { data, is_last }))
-    }
-}
-
-fn add_date(fields: &mut Fields) {
-    thread_local!(static LAST: RefCell<(i64, String)> = const { RefCell::new((0, String::new())) });
-    let now = jiff::Timestamp::now();
-    LAST.with_borrow_mut(|(second, text)| {
-        if std::mem::replace(second, now.as_second()) != now.as_second() {
-            *text = now.strftime("%a, %d %b %Y %H:%M:%S GMT").to_string();
-        }
-        fields.push(Name::Date, text.as_bytes());
-    });
-}
-
-fn add_debug_headers(fields: &mut Fields, lease: &Lease) {
-    for (name, value) in [
-        ("x-evenkeel-server", &*lease.server().name),
-        ("x-evenkeel-strategy", lease.table().strategy.name()),
-        ("x-evenkeel-health", lease.table().health().name()),
-        ("x-evenkeel-circuit", lease.circuit(clock::now()).name()),
-    ] {
-        fields.set(name, value.as_bytes());
     }
 }

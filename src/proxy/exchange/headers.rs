@@ -1,0 +1,52 @@
+//! The last edits to a response's headers, whoever made the response.
+
+use std::cell::RefCell;
+
+use super::{
+    downstream::{After, Downstream},
+    state::Exchange,
+};
+use crate::{
+    clock,
+    http::{Fields, Name, Response, forwarding},
+    proxy::{stream::SinkClosed, upstream::Lease},
+};
+
+impl<D: Downstream> Exchange<'_, D> {
+    pub fn send_headers(
+        &mut self,
+        response: &mut Response,
+        after: After,
+    ) -> Result<(), SinkClosed> {
+        self.report.status = response.status.as_u16();
+        if let Some(route) = self.report.route() {
+            forwarding::edit(&mut response.fields, &route.response_headers);
+        }
+        if !response.fields.has(Name::Date) {
+            add_date(&mut response.fields);
+        }
+        self.downstream.send_response(response, after)
+    }
+}
+
+fn add_date(fields: &mut Fields) {
+    thread_local!(static LAST: RefCell<(i64, String)> = const { RefCell::new((0, String::new())) });
+    let now = jiff::Timestamp::now();
+    LAST.with_borrow_mut(|(second, text)| {
+        if std::mem::replace(second, now.as_second()) != now.as_second() {
+            *text = now.strftime("%a, %d %b %Y %H:%M:%S GMT").to_string();
+        }
+        fields.push(Name::Date, text.as_bytes());
+    });
+}
+
+pub fn add_debug_headers(fields: &mut Fields, lease: &Lease) {
+    for (name, value) in [
+        ("x-evenkeel-server", &*lease.server().name),
+        ("x-evenkeel-strategy", lease.table().strategy.name()),
+        ("x-evenkeel-health", lease.table().health().name()),
+        ("x-evenkeel-circuit", lease.circuit(clock::now()).name()),
+    ] {
+        fields.set(name, value.as_bytes());
+    }
+}
