@@ -215,6 +215,8 @@ impl AsyncWrite for Socket {
         let mut transport = self.transport.borrow_mut();
         ready!(transport.poll_ready(cx))?;
         let output = transport.output.tail();
+        // Within its capacity, so that the buffer can be used again.
+        let bytes = &bytes[..bytes.len().min((output.capacity() - output.len()).max(1024))];
         output.extend_from_slice(bytes);
         if let Some(frames) = &self.frames {
             frames.correct_goaway(output);
