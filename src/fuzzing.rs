@@ -22,7 +22,10 @@ use crate::{
     pool::{Ask, Hub, Local, Pool, Settings, Shelf, Spec, Terms},
     route::{self, Router},
     runtime::State,
-    tls::sni::{self, Peek},
+    tls::{
+        Opening,
+        sni::{self, Peek},
+    },
 };
 
 const FILE: &str = "/etc/evenkeel/evenkeel.toml";
@@ -97,6 +100,10 @@ pub fn proxy_header(bytes: &[u8]) {
 
 /// A name is plain text, and no packet boundary changes the verdict.
 pub fn sni(bytes: &[u8]) {
+    if let Some(Opening::InvalidName(hello)) = Opening::of(bytes) {
+        let changed = hello.record.iter().zip(bytes).filter(|(a, b)| a != b);
+        assert_eq!(changed.count(), 2);
+    }
     let whole = sni::peek(bytes);
     if let Peek::Name(name) = &whole {
         assert!((1..=253).contains(&name.len()));

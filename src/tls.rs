@@ -8,6 +8,7 @@ mod chain;
 mod choose;
 mod connector;
 mod identity;
+mod invalid_name;
 mod names;
 mod p384;
 mod p521;
@@ -32,6 +33,7 @@ pub use {
     acceptor::Acceptor,
     cause::{client_failure, server_failure},
     connector::{Alpn, Connector},
+    invalid_name::{ChangedHello, Opening},
     subject::subject,
     warnings::{Warnings, unix_now},
 };

@@ -7,7 +7,11 @@ use std::{
 
 use rustix::net::{SocketFlags, acceptfrom_with};
 use socket2::Socket;
-use tokio::{io::unix::AsyncFd, net::TcpStream, task::spawn_local};
+use tokio::{
+    io::{AsyncReadExt, unix::AsyncFd},
+    net::TcpStream,
+    task::spawn_local,
+};
 
 use super::{
     downstream,
@@ -26,7 +30,7 @@ use crate::{
         proxy_protocol::{self, Ends},
     },
     tls::{
-        self,
+        self, Acceptor, ChangedHello, Opening,
         sni::{self, Peek},
     },
 };
@@ -168,21 +172,24 @@ async fn preamble(
         }
     }
     if let Some(acceptor) = &routes.shared.acceptor {
-        // A TLS record starts with a control byte, and an HTTP request with its method.
-        let mut first = [0];
-        if routes.config().protocol.is_http()
-            && (tcp.peek(&mut first).await).is_ok_and(|_| first[0].is_ascii_alphabetic())
-        {
-            return Ok((Stream::plain(tcp), None));
-        }
-        let tls = tokio_rustls::TlsAcceptor::from(acceptor.config.clone())
-            .accept(Batched::new(tcp))
-            .await;
+        let (tls, name) = match net::tcp::peek(&tcp, Opening::of).await {
+            Ok(Some(Opening::Text)) if routes.config().protocol.is_http() => {
+                return Ok((Stream::plain(tcp), None));
+            }
+            Ok(Some(Opening::InvalidName(hello))) => (
+                Box::pin(accept_changed(acceptor, &hello, tcp)).await,
+                hello.name,
+            ),
+            _ => {
+                let acceptor = tokio_rustls::TlsAcceptor::from(acceptor.config.clone());
+                (acceptor.accept(Batched::new(tcp)).await, None)
+            }
+        };
         let tls = tls.map_err(|error| {
             log_handshake_failure(&routes.shared.name, ends.client, &error);
             Rejection::Tls
         })?;
-        let name = tls.get_ref().1.server_name().map(Box::from);
+        let name = (tls.get_ref().1.server_name().or(name.as_deref())).map(Box::from);
         return Ok((Stream::Tls(Box::new(tls.into())), name));
     }
     if routes.config().protocol.is_http() || routes.config().routes.is_empty() {
@@ -197,6 +204,15 @@ async fn preamble(
         .await
         .map_err(|_| Rejection::Tls)?;
     Ok((Stream::plain(tcp), name.flatten()))
+}
+
+async fn accept_changed(
+    acceptor: &Acceptor,
+    hello: &ChangedHello,
+    mut tcp: TcpStream,
+) -> io::Result<tokio_rustls::server::TlsStream<Batched>> {
+    tcp.read_exact(&mut vec![0; hello.record.len()]).await?;
+    acceptor.accept_changed(hello, Batched::new(tcp)).await
 }
 
 /// Anyone can fail a handshake, so a worker logs one a second at `info`, and the rest at `debug`.

@@ -4,13 +4,27 @@ use std::{path::PathBuf, sync::Arc};
 
 use rustls::{
     ServerConfig, SupportedProtocolVersion,
-    crypto::aws_lc_rs::kx_group::{SECP256R1, X25519, X25519MLKEM768},
+    crypto::{
+        CryptoProvider,
+        aws_lc_rs::kx_group::{SECP256R1, X25519, X25519MLKEM768},
+    },
+    server::{NoServerSessionStorage, WebPkiClientVerifier},
     version::{TLS12, TLS13},
 };
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_rustls::{Accept, TlsAcceptor};
 
 use super::{
-    chain::Purpose, choose::Chooser, identity::Identity, p384, provider::provider,
-    resume::Sessions, trust::Trust, verifier::Clients, warnings::Warnings,
+    chain::Purpose,
+    choose::{Chooser, ChooserFor},
+    identity::Identity,
+    invalid_name::{self, ChangedHello},
+    p384,
+    provider::provider,
+    resume::Sessions,
+    trust::Trust,
+    verifier::Clients,
+    warnings::Warnings,
 };
 use crate::config::{ClientAuth, ListenerTls, TlsVersion};
 
@@ -23,6 +37,8 @@ pub struct Acceptor {
     /// Each chain file, once, and when its leaf expires, in Unix seconds.
     pub expiries: Vec<(PathBuf, i64)>,
     pub warnings: Warnings,
+    for_invalid_name: Arc<ServerConfig>,
+    chooser: Arc<Chooser>,
 }
 
 impl Acceptor {
@@ -53,36 +69,60 @@ impl Acceptor {
         let client_cas = trust.as_ref().map_or(&[][..], Trust::certificates);
         let sessions = Arc::new(Sessions::new(client_cas, required)?);
 
-        let provider = Arc::new(provider(&[
-            X25519MLKEM768,
-            X25519,
-            SECP256R1,
-            &p384::IfPreferred,
-        ]));
-        let builder = ServerConfig::builder_with_provider(provider)
-            .with_protocol_versions(match tls.min_version {
+        let verifier = match trust {
+            Some(trust) => Arc::new(Clients::new(trust, required)),
+            None => WebPkiClientVerifier::no_client_auth(),
+        };
+        let chooser = Arc::new(Chooser::new(&identities));
+        let configure = |provider| {
+            let builder = ServerConfig::builder_with_provider(Arc::new(provider));
+            let mut config = (builder.with_protocol_versions(match tls.min_version {
                 TlsVersion::V1_2 => BOTH,
                 TlsVersion::V1_3 => NEWEST,
-            })
-            .map_err(|error| error.to_string())?;
-        let builder = match trust {
-            Some(trust) => {
-                builder.with_client_cert_verifier(Arc::new(Clients::new(trust, required)))
+            }))
+            .map_err(|error| error.to_string())?
+            .with_client_cert_verifier(verifier.clone())
+            .with_cert_resolver(chooser.clone());
+            config.ignore_client_order = true;
+            if http {
+                config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
             }
-            None => builder.with_no_client_auth(),
+            Ok::<_, String>(config)
         };
-        let mut config = builder.with_cert_resolver(Arc::new(Chooser::new(&identities)));
-        config.ignore_client_order = true;
+        let provider = provider(&[X25519MLKEM768, X25519, SECP256R1, &p384::IfPreferred]);
+        let mut config = configure(provider.clone())?;
         config.send_tls13_tickets = 1;
         config.ticketer = sessions.clone();
         config.session_storage = sessions;
-        if http {
-            config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
-        }
+        let mut for_invalid_name = configure(CryptoProvider {
+            cipher_suites: invalid_name::cipher_suites(),
+            ..provider
+        })?;
+        // Resuming hashes a part of the ClientHello, which would not be restored.
+        for_invalid_name.send_tls13_tickets = 0;
+        for_invalid_name.session_storage = Arc::new(NoServerSessionStorage {});
         Ok(Self {
             config: Arc::new(config),
             expiries,
             warnings,
+            for_invalid_name: Arc::new(for_invalid_name),
+            chooser,
+        })
+    }
+
+    /// `stream` is past the bytes that `hello` stands for.
+    pub fn accept_changed<S: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        hello: &ChangedHello,
+        stream: S,
+    ) -> Accept<S> {
+        let mut config = ServerConfig::clone(&self.for_invalid_name);
+        config.cert_resolver = Arc::new(ChooserFor(self.chooser.clone(), hello.name.clone()));
+        TlsAcceptor::from(Arc::new(config)).accept_with(stream, |connection| {
+            let mut rest = &hello.record[..];
+            while !rest.is_empty() && connection.read_tls(&mut rest).is_ok() {}
+            // After an error it sends its alert, and the handshake fails at the next read.
+            let _ = connection.process_new_packets();
         })
     }
 }

@@ -52,9 +52,25 @@ impl Chooser {
 
 impl ResolvesServerCert for Chooser {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        p384::note_preference(&hello);
-        // rustls has put the name in lower case.
-        let name = hello.server_name().map(|name| name.trim_end_matches('.'));
+        self.choose(hello.server_name(), &hello)
+    }
+}
+
+/// For one connection, whose name rustls does not see.
+#[derive(Debug)]
+pub struct ChooserFor(pub Arc<Chooser>, pub Option<String>);
+
+impl ResolvesServerCert for ChooserFor {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        self.0.choose(self.1.as_deref(), &hello)
+    }
+}
+
+impl Chooser {
+    /// `name` is in lower case.
+    fn choose(&self, name: Option<&str>, hello: &ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        p384::note_preference(hello);
+        let name = name.map(|name| name.trim_end_matches('.'));
         let exact = name.and_then(|name| self.exact.get(name));
         let wildcard = name.and_then(|name| self.wildcard.get(name.split_once('.')?.1));
         let now = unix_now();

@@ -6,7 +6,8 @@ const MAX_RECORD: usize = 16 << 10;
 /// Each call starts over, so a hello cut into single bytes must not be followed for long.
 const MAX_RECORDS: usize = 1024;
 
-const HANDSHAKE: u8 = 22;
+pub(super) const SERVER_NAME: [u8; 2] = [0, 0];
+pub(super) const HANDSHAKE: u8 = 22;
 const CLIENT_HELLO: u8 = 1;
 
 #[derive(Debug, PartialEq)]
@@ -46,28 +47,39 @@ pub fn peek(mut bytes: &[u8]) -> Peek {
             return Peek::None;
         }
         if held >= 4 + size {
-            return name(&pieces.concat()[4..4 + size]).map_or(Peek::None, Peek::Name);
+            return name(&pieces.concat()).map_or(Peek::None, Peek::Name);
         }
     }
     Peek::None
 }
 
-fn name(hello: &[u8]) -> Option<String> {
+fn name(message: &[u8]) -> Option<String> {
+    normal_name(host_name(extension(message, SERVER_NAME)?.1)?)
+}
+
+/// Where an extension starts in a whole ClientHello message, and its data.
+pub(super) fn extension(message: &[u8], wanted: [u8; 2]) -> Option<(usize, &[u8])> {
+    let mut hello = field(&mut message.strip_prefix(&[CLIENT_HELLO])?, 3)?;
     // After the version and the random: session ID, cipher suites, compression methods.
-    let mut rest = hello.get(34..)?;
+    hello.split_off(..34)?;
     for width in [1, 2, 1] {
-        field(&mut rest, width)?;
+        field(&mut hello, width)?;
     }
-    let mut extensions = field(&mut rest, 2)?;
-    let mut server_name = loop {
-        let kind = extensions.split_off(..2)?;
-        let data = field(&mut extensions, 2)?;
-        if kind == [0, 0] {
-            break data;
+    let mut extensions = field(&mut hello, 2)?;
+    loop {
+        let (kind, data) = (extensions.split_off(..2)?, field(&mut extensions, 2)?);
+        if kind == wanted {
+            return Some((kind.as_ptr().addr() - message.as_ptr().addr(), data));
         }
-    };
-    let mut host_name = field(&mut server_name, 2)?.strip_prefix(&[0])?;
-    let name = str::from_utf8(field(&mut host_name, 2)?).ok()?;
+    }
+}
+
+pub(super) fn host_name(mut extension: &[u8]) -> Option<&[u8]> {
+    field(&mut field(&mut extension, 2)?.strip_prefix(&[0])?, 2)
+}
+
+pub(super) fn normal_name(name: &[u8]) -> Option<String> {
+    let name = str::from_utf8(name).ok()?;
     let name = name.strip_suffix('.').unwrap_or(name);
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
     ((1..=253).contains(&name.len()) && name.bytes().all(allowed))

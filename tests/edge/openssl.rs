@@ -205,3 +205,41 @@ fn an_unusual_server_works_or_has_a_plain_reason() {
         assert_has(&launch.cli(&["probe"]).text(), &[outcome]);
     }
 }
+
+#[test]
+#[ignore = "run by make test-system"]
+fn a_server_name_that_is_no_host_name_completes_the_handshake() {
+    let (server, front) = (HttpServer::start("a"), free_address());
+    let make =
+        format!("{EC_KEY}; {SIGN}; openssl req -x509 -key a.key -subj /CN=b.test -out b.pem");
+    let both = FILES.replace("}]", r#"}, { chain = "b.pem", key = "a.key" }]"#);
+    let lb = launch(front, &both, &server, &make).start();
+    for version in ["-tls1_2", "-tls1_3"] {
+        for (name, served) in [
+            ("B.test:8443", "b.test"),
+            ("c.test:8443", "a.test"),
+            ("'[::1]:443'", "a.test"),
+            ("'not a name'", "a.test"),
+        ] {
+            let printed = s_client(&lb, front, &format!("{version} -servername {name}"));
+            assert_has(
+                &printed,
+                &["HTTP/1.1 200", &format!("subject=CN = {served}")],
+            );
+        }
+    }
+}
+
+#[test]
+#[ignore = "run by make test-system"]
+fn such_a_name_does_not_get_around_client_certificates() {
+    let (server, front) = (HttpServer::start("a"), free_address());
+    let tls = format!("{FILES}, client_ca = 'a.pem'");
+    let lb = launch(front, &tls, &server, &format!("{EC_KEY}; {SIGN}")).start();
+    for version in ["-tls1_2", "-tls1_3"] {
+        s_client(&lb, front, &format!("{version} -servername a.test:8443"));
+    }
+    assert_eq!(server.request_count(), 0);
+    let printed = s_client(&lb, front, "-servername a.test:8443 -cert a.pem -key a.key");
+    assert_has(&printed, &["HTTP/1.1 200"]);
+}

@@ -216,7 +216,9 @@ impl AsyncWrite for Socket {
         ready!(transport.poll_ready(cx))?;
         let output = transport.output.tail();
         // Within its capacity, so that the buffer can be used again.
-        let bytes = &bytes[..bytes.len().min((output.capacity() - output.len()).max(1024))];
+        let bytes = &bytes[..bytes
+            .len()
+            .min((output.capacity() - output.len()).max(1024))];
         output.extend_from_slice(bytes);
         if let Some(frames) = &self.frames {
             frames.correct_goaway(output);
