@@ -1,11 +1,15 @@
-.PHONY: run build test test-system programs lint lint-python bench pgo soak deb
+.PHONY: run build test test-system test-mysql programs lint lint-python bench pgo soak deb
 
 # What the system tests run, from Debian.
 PACKAGES = binutils bird2 ca-certificates chromium conntrack curl dnsmasq-base dnsutils \
 	dpkg-dev fonts-dejavu-core git groff-base haproxy iproute2 iputils-ping keepalived \
 	libnginx-mod-stream nftables nghttp2-client nginx-light openssl procps prometheus \
 	python3-grpcio python3-venv python3-websockets python3-yaml strace systemd tcpdump \
-	util-linux
+	util-linux $(DATABASES)
+# These start no service: redis-tools holds the server's binary, and PostgreSQL gets no cluster.
+DATABASES = mariadb-client-core mariadb-server-core postgresql redis-tools
+NO_CLUSTER = /etc/postgresql-common/createcluster.d/evenkeel-tests.conf
+MYSQL_BIN ?= $(CURDIR)/target/mysql/bin
 SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
 install = $(SUDO) apt-get update -q && \
 	$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $(1)
@@ -29,10 +33,16 @@ test:
 	cargo test --locked --no-fail-fast -- $(THREADS)
 
 test-system: programs
-	cargo test --locked --no-fail-fast --tests $(AS_ROOT) -- --ignored $(THREADS)
+	cargo test --locked --no-fail-fast --tests $(AS_ROOT) -- --ignored --skip oracle_mysql $(THREADS)
+
+test-mysql:
+	test -x $(MYSQL_BIN)/mysqld || micromamba create -qy -p target/mysql -c conda-forge mysql-server mysql-client
+	MYSQL_BIN=$(MYSQL_BIN) cargo test --locked --test databases $(AS_ROOT) -- --ignored oracle_mysql
 
 programs:
-	dpkg -s $(PACKAGES) >/dev/null 2>&1 || { $(call install,$(PACKAGES)); }
+	dpkg -s $(PACKAGES) >/dev/null 2>&1 || { \
+		echo 'create_main_cluster = false' | $(SUDO) install -Dm644 /dev/stdin $(NO_CLUSTER) && \
+		$(call install,$(PACKAGES)); status=$$?; $(SUDO) rm -f $(NO_CLUSTER); exit $$status; }
 	command -v httpwg >/dev/null || cargo install --debug --locked httpwg-cli --version 0.2.5
 
 lint:

@@ -1,5 +1,7 @@
 //! Schedules and runs probes.
 
+mod database;
+mod dns;
 mod grpc;
 mod http;
 mod icmp_error;
@@ -15,6 +17,7 @@ mod run;
 mod schedule;
 mod scheduler;
 mod socket;
+mod steps;
 mod stream;
 mod syn;
 mod syn_socket;
@@ -45,6 +48,7 @@ use self::{
 pub use self::{limits::max_sockets, preflight::preflight};
 use crate::{
     clock,
+    config::Role,
     pool::{Pool, Server, Settings},
 };
 
@@ -89,6 +93,7 @@ impl Checker {
 pub struct Outcome {
     pub passed: bool,
     pub reason: String,
+    pub role: Option<Role>,
     pub took: Duration,
 }
 
@@ -115,6 +120,7 @@ pub async fn probe_once(targets: Vec<(Arc<Settings>, Arc<Server>)>) -> Vec<Outco
         for task in tasks {
             outcomes.push(task.await.unwrap_or_else(|error| Outcome {
                 passed: false,
+                role: None,
                 reason: error.to_string(),
                 took: Duration::ZERO,
             }));
@@ -133,6 +139,10 @@ async fn outcome(prober: &Prober, settings: &Settings, server: &Server) -> Outco
         run_probe(&probe, started.saturating_add(check.timeout)).await;
     }
     let (verdict, took) = result.into_inner();
+    let role = match &verdict {
+        Verdict::Reported(_, findings) => findings.role,
+        _ => None,
+    };
     let (passed, reason) = match verdict {
         Verdict::Pass(reason) | Verdict::Reported(reason, _) => (true, reason.into_owned()),
         Verdict::Fail(reason) => (false, reason.into_owned()),
@@ -141,6 +151,7 @@ async fn outcome(prober: &Prober, settings: &Settings, server: &Server) -> Outco
     Outcome {
         passed,
         reason,
+        role,
         took,
     }
 }

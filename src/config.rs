@@ -7,6 +7,8 @@ mod address_hint;
 mod breaker;
 mod check;
 mod check_type;
+mod database_check;
+mod dns_check;
 mod error;
 mod file;
 mod flags;
@@ -19,6 +21,7 @@ mod matcher;
 mod name;
 mod overlap;
 mod path_hint;
+mod payload;
 mod pool;
 mod print;
 mod probe;
@@ -33,6 +36,7 @@ mod section;
 mod server;
 mod shape;
 mod status;
+mod step;
 mod sticky;
 #[cfg(test)]
 mod tests;
@@ -51,6 +55,8 @@ pub use {
     address::*,
     breaker::*,
     check::*,
+    database_check::*,
+    dns_check::*,
     error::Error,
     file::Config,
     flags::from_flags,
@@ -69,6 +75,7 @@ pub use {
     schema::schema,
     secret::hide_query_secrets,
     server::*,
+    step::*,
     sticky::*,
     text::read_text,
     tls::*,

@@ -47,7 +47,7 @@ pub use {
     probing::{Findings, Outcome},
     saved::Saved,
     server::Server,
-    settings::{Settings, list_key},
+    settings::{Login, Settings, list_key},
     sharing::{KnownHealth, Target},
     status::{ProbeStatus, Responses, ServerStatus, Status},
     table::Table,

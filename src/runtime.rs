@@ -6,6 +6,7 @@ mod handle;
 mod handover;
 mod listing;
 pub mod logging;
+mod login;
 mod membership;
 #[cfg(test)]
 mod panics;

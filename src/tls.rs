@@ -47,7 +47,16 @@ pub fn files(config: &Config) -> Vec<PathBuf> {
     for tls in config.listeners.values().flat_map(|listener| &listener.tls) {
         files.extend(tls.certificates.iter().flat_map(both).chain(&tls.client_ca));
     }
-    for tls in config.pools.values().flat_map(|pool| &pool.tls) {
+    let checks = config
+        .pools
+        .values()
+        .filter_map(|pool| pool.check.as_ref()?.kind.database()?.tls.as_ref());
+    for tls in config
+        .pools
+        .values()
+        .flat_map(|pool| &pool.tls)
+        .chain(checks)
+    {
         files.extend(tls.identity.iter().flat_map(both).chain(&tls.ca));
     }
     files.sort();

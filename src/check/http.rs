@@ -30,7 +30,10 @@ pub async fn probe(probe: &Probe<'_>, check: &HttpCheck, secure: bool) -> Step<(
     };
     let request = head.request(probe)?;
     // The rarer ways are boxed, to keep the plain one small.
-    match probe.settings.config.http_version {
+    match check
+        .http_version
+        .unwrap_or(probe.settings.config.http_version)
+    {
         HttpVersion::Http1 if !secure => {
             let mut stream = stream::connect(probe, Talk::OneRequest).await?;
             // The whole answer is read, so dropping the socket sends FIN.
@@ -52,7 +55,7 @@ pub async fn probe(probe: &Probe<'_>, check: &HttpCheck, secure: bool) -> Step<(
                 secure,
                 host,
                 request,
-                async |response| judge(probe, check, response.status(), response.into_body()).await,
+                async |response| judge(probe, check, response).await,
             ))
             .await
         }

@@ -4,7 +4,12 @@ use std::time::Duration;
 
 use tokio::time::timeout_at;
 
-use super::{grpc, http, ping, probe::Probe, syn, tcp, tls, udp};
+use super::{
+    database::{mysql, postgres, redis},
+    dns, grpc, http, ping,
+    probe::Probe,
+    steps, syn, tcp, tls, udp,
+};
 use crate::{clock, config::CheckKind};
 
 /// Reports exactly one verdict, by `deadline` unless a `udp` probe has to wait for its host.
@@ -33,6 +38,15 @@ pub async fn run_probe(probe: &Probe<'_>, deadline: Duration) {
             timeout_at(limit, Box::pin(http::probe(probe, check, true))).await
         }
         CheckKind::Grpc(check) => timeout_at(limit, Box::pin(grpc::probe(probe, check))).await,
+        CheckKind::Steps { steps, secure } => {
+            timeout_at(limit, Box::pin(steps::probe(probe, steps, *secure))).await
+        }
+        CheckKind::Postgres(check) => {
+            timeout_at(limit, Box::pin(postgres::probe(probe, check))).await
+        }
+        CheckKind::Mysql(check) => timeout_at(limit, Box::pin(mysql::probe(probe, check))).await,
+        CheckKind::Redis(check) => timeout_at(limit, Box::pin(redis::probe(probe, check))).await,
+        CheckKind::Dns(check) => timeout_at(limit, Box::pin(dns::probe(probe, check))).await,
     };
     match outcome {
         Ok(Ok(())) => {}

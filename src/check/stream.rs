@@ -96,6 +96,12 @@ pub async fn connect(probe: &Probe<'_>, talk: Talk) -> Step<TcpStream> {
     Ok(stream)
 }
 
+/// After a goodbye that has the server close first. Some servers log a FIN that comes with it.
+pub async fn close_after_server(mut stream: impl Stream) {
+    let (mut rest, mut nowhere) = ((&mut stream).take(MAX_READ as u64), tokio::io::sink());
+    let _ = timeout(GOODBYE, tokio::io::copy(&mut rest, &mut nowhere)).await;
+}
+
 /// Sends FIN and reads what is left, since closing with unread data would send a reset.
 pub async fn close(mut stream: impl Stream) {
     let goodbye = async {

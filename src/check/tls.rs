@@ -6,7 +6,7 @@ use tokio_rustls::client::TlsStream;
 use super::{
     probe::Probe,
     reply::printable,
-    stream::{self, Talk},
+    stream::{self, Stream, Talk},
     tcp,
     verdict::{Step, Verdict},
 };
@@ -33,11 +33,29 @@ pub async fn connect(
     };
     let host = host.map_or_else(|| probe.host(), Into::into);
     let stream = stream::connect(probe, Talk::Freely).await?;
+    handshake(probe, connector, stream, &host, alpn).await
+}
+
+pub async fn handshake<S: Stream>(
+    probe: &Probe<'_>,
+    connector: &Connector,
+    stream: S,
+    host: &str,
+    alpn: Alpn,
+) -> Step<TlsStream<S>> {
     probe.waiting_for("TLS handshake");
-    let stream = connector.connect(stream, &host, alpn).await;
+    let stream = connector.connect(stream, host, alpn).await;
     stream.map_err(|error| match error.get_ref() {
         Some(reason) => Verdict::fail(printable(&reason.to_string())),
         None => error.into(),
+    })
+}
+
+/// A connection as the pool's traffic makes it, with TLS or without.
+pub async fn connect_like_traffic(probe: &Probe<'_>) -> Step<Box<dyn Stream>> {
+    Ok(match probe.settings.tls {
+        Some(_) => Box::new(connect(probe, None, Alpn::None).await?),
+        None => Box::new(stream::connect(probe, Talk::Freely).await?),
     })
 }
 

@@ -26,7 +26,7 @@ use crate::{
     config::{Exchange, Ping},
 };
 
-const UNREACHABLE: &str = "port unreachable";
+pub const UNREACHABLE: &str = "port unreachable";
 /// How often a probe sends again after a silence that proved nothing.
 const RETESTS: usize = 3;
 
@@ -141,10 +141,7 @@ impl Test<'_, '_> {
                         .borrow_mut()
                         .refused(port, sent, wait, probe.check.interval);
                 }
-                return Err(match error.kind() {
-                    io::ErrorKind::ConnectionRefused => Verdict::fail(UNREACHABLE),
-                    _ => error.into(),
-                });
+                return Err(failure(error));
             }
             Ok(Err(verdict)) => return Err(verdict),
             Err(_) => match (probe.timed_out(), hosts.get(ip)) {
@@ -211,8 +208,15 @@ async fn expect(probe: &Probe<'_>, socket: &UdpSocket, wanted: &[u8]) -> io::Res
     }
 }
 
+pub fn failure(error: io::Error) -> Verdict {
+    match error.kind() {
+        io::ErrorKind::ConnectionRefused => Verdict::fail(UNREACHABLE),
+        _ => error.into(),
+    }
+}
+
 /// The start of the next datagram. No buffer is held while waiting.
-async fn receive(socket: &UdpSocket, size: usize) -> io::Result<Vec<u8>> {
+pub async fn receive(socket: &UdpSocket, size: usize) -> io::Result<Vec<u8>> {
     let received = socket.async_io(Interest::READABLE | Interest::ERROR, || {
         let mut datagram = Vec::with_capacity(size);
         recv(socket, spare_capacity(&mut datagram), RecvFlags::empty())?;

@@ -9,7 +9,6 @@ use crate::{net, pool::Findings, tls};
 pub enum Verdict {
     Pass(Cow<'static, str>),
     /// A pass that found something out.
-    #[allow(dead_code, reason = "the database checks are about to use it")]
     Reported(Cow<'static, str>, Findings),
     Fail(Cow<'static, str>),
     /// This host ran out of something, which says nothing about the server.

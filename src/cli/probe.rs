@@ -8,7 +8,8 @@ use super::{
     file::File,
 };
 use crate::{
-    check,
+    check::{self, Outcome},
+    config::Role,
     net::budget,
     runtime::{self, Files},
 };
@@ -45,7 +46,21 @@ pub fn run(file: File, only: Option<String>) -> Result<(), Failure> {
         });
         let mut outcomes = check::probe_once(targets.collect()).await.into_iter();
         for pool in pools {
-            for (server, outcome) in pool.servers.iter().zip(&mut outcomes) {
+            let outcomes: Vec<_> = outcomes.by_ref().take(pool.servers.len()).collect();
+            let wants_one = pool
+                .settings
+                .config
+                .check
+                .as_ref()
+                .is_some_and(|check| check.role == Role::Primary);
+            let is_rival = |outcome: &Outcome| wants_one && outcome.role == Some(Role::Primary);
+            let primaries = outcomes.iter().filter(|outcome| is_rival(outcome)).count();
+            for (server, mut outcome) in pool.servers.iter().zip(outcomes) {
+                if primaries > 1 && is_rival(&outcome) {
+                    outcome.passed = false;
+                    outcome.reason =
+                        format!("it is one of {primaries} primaries, and this pool takes one");
+                }
                 let verdict = if outcome.passed { "pass" } else { "fail" };
                 let time = format!("{:.1}ms", outcome.took.as_secs_f64() * 1000.0);
                 rows.push([

@@ -4,9 +4,11 @@ use std::{net::IpAddr, time::Duration};
 
 use super::{
     check_type::{
-        CheckType::{self, Grpc, Http, Https, Syn, Tcp, Tls, Udp},
-        Context, only, probing,
+        CheckType::{self, Dns, Grpc, Http, Https, Mysql, Postgres, Redis, Syn, Tcp, Tls, Udp},
+        Context, DATABASES, only, probing,
     },
+    database_check::DatabaseCheck,
+    dns_check::DnsCheck,
     http_check::{GrpcCheck, HttpCheck},
     print::{Lines, Printed},
     probe::{self, CheckKind, Payload},
@@ -23,7 +25,14 @@ use super::{
 };
 
 pub(super) const CHECK: Shape = Shape::Table(
-    Keys(&[Check::KEYS, Payload::KEYS, HttpCheck::KEYS, GrpcCheck::KEYS]),
+    Keys(&[
+        Check::KEYS,
+        Payload::KEYS,
+        HttpCheck::KEYS,
+        GrpcCheck::KEYS,
+        DatabaseCheck::KEYS,
+        DnsCheck::KEYS,
+    ]),
     r#"check = { type = "tcp" }, or check = { type = "none" } for no check"#,
 );
 
@@ -45,14 +54,13 @@ section! {
         /// Failures in a row that take a server out.
         unhealthy_threshold: u32 = "3", Count(1, 100), fits probing;
         /// The port to probe. By default, the server's.
-        port: Option<u16> = Unset, Count(1, 65_535), fits only(&[Tcp, Syn, Tls, Udp, Http, Https, Grpc]);
+        port: Option<u16> = Unset, Count(1, 65_535), fits only(&[Tcp, Syn, Tls, Udp, Http, Https, Grpc, Postgres, Mysql, Redis, Dns]);
         /// The IP address to probe from.
         source: Option<IpAddr> = Unset, Text, fits probing;
         /// Whether a new server waits out a detecting period or its first probe, or is trusted until it fails.
         initial: Initial = r#""detecting""#, Word(Initial::WORDS), fits probing;
-    }
-    with {
-        role: Role = |_, _| Some(Role::Any);
+        /// The role that a server must report. One that reports the other is unhealthy at once.
+        role: Role = r#""any""#, Word(Role::WORDS), fits only(DATABASES);
     }
 }
 
@@ -97,6 +105,12 @@ impl Check {
         }
         if !table.has("port") && check.kind != CheckKind::Ping {
             check.port = range_port(table, usage, servers);
+        }
+        if check.role == Role::Primary && check.initial == Initial::Healthy {
+            table.fail_at("initial", "a server must report that it is the primary before it gets traffic; use \"first_probe\"");
+        }
+        if let CheckKind::Dns(dns) = &mut check.kind {
+            dns.over_tcp = usage.udp.is_none();
         }
         Some(check)
     }

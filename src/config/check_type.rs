@@ -7,8 +7,10 @@ use super::{
 };
 
 words! {
-    pub enum CheckType { Tcp, Syn, Tls, Udp, Ping, Http, Https, Grpc, None }
+    pub enum CheckType { Tcp, Syn, Tls, Udp, Ping, Http, Https, Grpc, Postgres, Mysql, Redis, Dns, None }
 }
+
+pub const DATABASES: &[CheckType] = &[CheckType::Postgres, CheckType::Mysql, CheckType::Redis];
 
 /// The check's type, or `None` after an error.
 pub type Context<'a> = Option<CheckType>;

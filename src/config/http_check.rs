@@ -11,14 +11,16 @@ use super::{
         CheckType::{Grpc, Http, Https},
         Context, only,
     },
-    headers::{editable_header, headers, print_headers},
+    headers::{editable_header, header_name, headers, print_headers},
+    protocol::HttpVersion,
     section::section,
     shape::{
         STATUSES,
-        Shape::{Named, Text},
+        Shape::{Named, Text, Word},
     },
     status::StatusSet,
     url::percent_encode,
+    words::Word as _,
 };
 
 section! {
@@ -40,6 +42,14 @@ section! {
             print |http, _| print_headers(&http.headers);
         /// The request's User-Agent.
         user_agent: HeaderValue = r#""clb-healthcheck""#, Text, fits only(&[Http, Https, Grpc]);
+        /// The version of HTTP that probes speak. By default, the pool's.
+        http_version: Option<HttpVersion> = Unset, Word(HttpVersion::WORDS), fits only(&[Http, Https]);
+        /// While probes get one of these statuses, the server is healthy but drained.
+        drain_status: StatusSet = Unset, STATUSES, fits only(&[Http, Https]);
+        /// A response header that gives the percentage of its weight that the server wants.
+        weight_header: Option<HeaderName> = Unset, Text, fits only(&[Http, Https]),
+            read |table, _| Some(table.parse("weight_header", header_name)),
+            print |http, _| http.weight_header.as_ref().map(HeaderName::as_str);
     }
     with {
         expect: Option<Vec<u8>> = |_, _| Some(None);
@@ -70,6 +80,9 @@ impl GrpcCheck {
             status: StatusSet::default(),
             headers: self.headers.clone(),
             user_agent: self.user_agent.clone(),
+            http_version: None,
+            drain_status: StatusSet::default(),
+            weight_header: None,
             expect: None,
         }
     }

@@ -4,23 +4,23 @@ use http::Method;
 
 use super::{
     check_type::{
-        CheckType::{self, Grpc, Http, Https, Tcp, Tls, Udp},
+        CheckType::{self, Dns, Grpc, Http, Https, Mysql, Postgres, Redis, Tcp, Tls, Udp},
         Context, only,
     },
+    database_check::DatabaseCheck,
+    dns_check::DnsCheck,
     http_check::{GrpcCheck, HttpCheck},
+    payload::{MAX_EXPECT, MAX_SEND, as_hex, as_text, hex, text},
     print::{Lines, Printed},
     read::walk::{Table, Value},
     section::{Section, section},
-    shape::Shape::{Flag, Text},
+    shape::Shape::{Flag, List, Text},
+    step::{STEP, Step},
 };
 
-/// The largest UDP payload.
-const MAX_SEND: usize = 65_507;
-/// How much of a reply is searched.
-const MAX_EXPECT: usize = 64 << 10;
-
 const SENDERS: &[CheckType] = &[Tcp, Tls, Udp];
-const READERS: &[CheckType] = &[Tcp, Tls, Udp, Http, Https];
+const READERS: &[CheckType] = &[Tcp, Tls, Udp, Http, Https, Postgres, Mysql];
+const MAX_STEPS: usize = 32;
 
 section! {
     #[derive(Default)]
@@ -33,7 +33,7 @@ section! {
         send_hex: Option<Vec<u8>> = Unset, Text, fits only(SENDERS),
             read |table, _| Some(hex(table, "send_hex", MAX_SEND)),
             print |payload, _| as_hex(&payload.send);
-        /// Text that the first 64 KiB of the reply must hold.
+        /// Text that the first 64 KiB of the reply must hold, or that a query's result must equal.
         expect: Option<Vec<u8>> = Unset, Text, fits only(READERS),
             read |table, _| Some(text(table, "expect", MAX_EXPECT)),
             print |payload, _| payload.expect.as_deref().and_then(as_text);
@@ -41,6 +41,8 @@ section! {
         expect_hex: Option<Vec<u8>> = Unset, Text, fits only(READERS),
             read |table, _| Some(hex(table, "expect_hex", MAX_EXPECT)),
             print |payload, _| as_hex(&payload.expect);
+        /// A conversation on one connection, in place of send and expect.
+        steps: Vec<Step> = Unset, List(&STEP), fits only(&[Tcp, Tls]);
         /// Whether a udp check also pings. By default it does where the process may.
         ping: Option<bool> = Unset, Flag, fits only(&[Udp]),
             print |payload, _| match payload.ping {
@@ -60,6 +62,15 @@ pub enum CheckKind {
     Http(Box<HttpCheck>),
     Https(Box<HttpCheck>),
     Grpc(GrpcCheck),
+    /// A `tcp` check with `steps`, or a `tls` one if `secure`.
+    Steps {
+        steps: Vec<Step>,
+        secure: bool,
+    },
+    Postgres(Box<DatabaseCheck>),
+    Mysql(Box<DatabaseCheck>),
+    Redis(Box<DatabaseCheck>),
+    Dns(Box<DnsCheck>),
 }
 
 impl CheckKind {
@@ -77,12 +88,28 @@ impl CheckKind {
             Self::Http(_) => Http,
             Self::Https(_) => Https,
             Self::Grpc(_) => Grpc,
+            Self::Steps { secure: false, .. } => Tcp,
+            Self::Steps { secure: true, .. } => Tls,
+            Self::Postgres(_) => Postgres,
+            Self::Mysql(_) => Mysql,
+            Self::Redis(_) => Redis,
+            Self::Dns(_) => Dns,
+        }
+    }
+
+    pub fn database(&self) -> Option<&DatabaseCheck> {
+        match self {
+            Self::Postgres(check) | Self::Mysql(check) | Self::Redis(check) => Some(check),
+            _ => None,
         }
     }
 
     /// Layer-7 probes start one interval after the last one ended, the others after it began.
     pub fn is_layer7(&self) -> bool {
-        matches!(self, Self::Http(_) | Self::Https(_) | Self::Grpc(_))
+        matches!(
+            self,
+            Self::Http(_) | Self::Https(_) | Self::Grpc(_) | Self::Dns(_)
+        ) || self.database().is_some()
     }
 }
 
@@ -109,6 +136,21 @@ pub(super) fn read(table: Table, kind: &Context) -> Option<CheckKind> {
     HttpCheck::refuse_misfits(table, kind);
     table.at_most_one(&["send", "send_hex"]);
     table.at_most_one(&["expect", "expect_hex"]);
+    for key in ["send", "send_hex", "expect", "expect_hex"] {
+        table.at_most_one(&["steps", key]);
+    }
+    table.refuse_empty("steps");
+    if table.items("steps").count() > MAX_STEPS {
+        table.fail_at(
+            "steps",
+            format_args!("these are too many steps; use at most {MAX_STEPS}"),
+        );
+    }
+    if *kind == Some(Dns) {
+        table.require("name", || {
+            "this check sends a query; add name = \"www.example.test\"".into()
+        });
+    }
     table.refuse_empty("status");
     if matches!(kind, Some(Http | Https)) {
         refuse_status_in_expect(table);
@@ -116,6 +158,9 @@ pub(super) fn read(table: Table, kind: &Context) -> Option<CheckKind> {
     let payload = Payload::read_values(table, kind)?;
     let mut http = HttpCheck::read_values(table, kind)?;
     let grpc = GrpcCheck::read_keys(table, kind)?;
+    let mut database = Box::new(DatabaseCheck::read_keys(table, kind)?);
+    DatabaseCheck::refuse_contradictions(table, kind);
+    let dns = DnsCheck::read_keys(table, kind)?;
 
     let send = payload.send.or(payload.send_hex);
     let (expect_key, expect) = match table.has("expect") {
@@ -141,6 +186,7 @@ pub(super) fn read(table: Table, kind: &Context) -> Option<CheckKind> {
         (None, None) => Ping::IfAllowed,
     };
     http.expect.clone_from(&expect);
+    database.expect.clone_from(&expect);
     if http.method == Method::HEAD {
         table.refuse(
             expect_key,
@@ -152,6 +198,10 @@ pub(super) fn read(table: Table, kind: &Context) -> Option<CheckKind> {
         expect: expect.clone(),
     };
     Some(match (*kind)? {
+        kind @ (Tcp | Tls) if !payload.steps.is_empty() => CheckKind::Steps {
+            steps: payload.steps,
+            secure: kind == Tls,
+        },
         Tcp => CheckKind::Tcp(Exchange { send, expect }),
         CheckType::Syn => CheckKind::Syn,
         Tls => CheckKind::Tls(greeting),
@@ -160,6 +210,10 @@ pub(super) fn read(table: Table, kind: &Context) -> Option<CheckKind> {
         Http => CheckKind::Http(Box::new(http)),
         Https => CheckKind::Https(Box::new(http)),
         Grpc => CheckKind::Grpc(grpc),
+        Postgres => CheckKind::Postgres(database),
+        Mysql => CheckKind::Mysql(database),
+        Redis => CheckKind::Redis(database),
+        Dns => CheckKind::Dns(Box::new(dns)),
         CheckType::None => return None,
     })
 }
@@ -187,6 +241,18 @@ pub(super) fn lines(probe: &CheckKind) -> Lines {
                 .chain(payload(&Exchange { send: None, expect }, None))
         }
         CheckKind::Grpc(grpc) => grpc.lines(kind).chain(grpc.request().lines(kind)),
+        CheckKind::Steps { steps, .. } => Payload {
+            steps: steps.clone(),
+            ..Payload::default()
+        }
+        .lines(kind),
+        CheckKind::Postgres(database) | CheckKind::Mysql(database) | CheckKind::Redis(database) => {
+            let expect = database.expect.clone();
+            database
+                .lines(kind)
+                .chain(payload(&Exchange { send: None, expect }, None))
+        }
+        CheckKind::Dns(dns) => dns.lines(kind),
     }
 }
 
@@ -206,47 +272,4 @@ fn refuse_status_in_expect(table: Table) {
     table.fail_at("expect", format_args!(
         "`expect` is text to find in the body, not a status; write status = {status} in its place"
     ));
-}
-
-fn text(table: Table, key: &str, max: usize) -> Option<Vec<u8>> {
-    bounded(table, key, table.value(key)?.text()?.into(), max)
-}
-
-fn hex(table: Table, key: &str, max: usize) -> Option<Vec<u8>> {
-    bounded(table, key, table.parse(key, from_hex)?, max)
-}
-
-fn bounded(table: Table, key: &str, bytes: Vec<u8>, max: usize) -> Option<Vec<u8>> {
-    if bytes.len() > max {
-        table.fail_at(
-            key,
-            format_args!("{} bytes are too many; use at most {max}", bytes.len()),
-        );
-    }
-    Some(bytes)
-}
-
-fn as_text(bytes: &[u8]) -> Option<&str> {
-    let is_binary = |c: char| c.is_control() && !c.is_ascii_whitespace();
-    str::from_utf8(bytes)
-        .ok()
-        .filter(|text| !text.contains(is_binary))
-}
-
-fn as_hex(bytes: &Option<Vec<u8>>) -> Option<String> {
-    bytes
-        .as_ref()
-        .filter(|bytes| as_text(bytes).is_none())
-        .map(hex::encode)
-}
-
-fn from_hex(text: &str) -> Result<Vec<u8>, String> {
-    let groups = text.split(|c: char| c.is_whitespace() || c == ':');
-    let groups = groups.map(|group| hex::decode(group.strip_prefix("0x").unwrap_or(group)));
-    match groups.collect::<Result<Vec<_>, _>>() {
-        Ok(groups) => Ok(groups.concat()),
-        Err(_) => Err(format!(
-            "{text:?} is not hexadecimal; write two digits for each byte, like \"0d 0a\""
-        )),
-    }
 }

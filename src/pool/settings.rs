@@ -7,13 +7,11 @@ use crate::{balance, config, tls};
 pub struct Settings {
     pub config: Arc<config::Pool>,
     pub tls: Option<tls::Connector>,
-    #[allow(dead_code, reason = "the database checks are about to use it")]
     pub login: Login,
 }
 
 /// What a database check logs in with.
 #[derive(Default)]
-#[allow(dead_code, reason = "the database checks are about to use it")]
 pub struct Login {
     pub password: Option<Vec<u8>>,
     /// From `check.tls`.

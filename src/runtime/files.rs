@@ -11,9 +11,10 @@ use std::{
 
 use tracing::info;
 
+use super::login;
 use crate::{
     config::{self, AccessLog, Config, Warnings},
-    pool::Settings,
+    pool::{Login, Settings},
     sink::Output,
     tls::{self, Acceptor, Connector},
 };
@@ -58,13 +59,17 @@ impl Files {
             }
         }
         for (name, pool) in &config.pools {
+            let login = login::read(pool).unwrap_or_else(|(key, error)| {
+                note(format!("pools.{name}.check.{key}"), error);
+                Login::default()
+            });
             match pool.tls.as_ref().map(Connector::load).transpose() {
                 Ok(tls) => drop(files.settings.insert(
                     name.clone(),
                     Arc::new(Settings {
                         config: pool.clone(),
                         tls,
-                        login: Default::default(),
+                        login,
                     }),
                 )),
                 Err(error) => note(format!("pools.{name}.tls"), error),
@@ -96,7 +101,13 @@ impl Files {
                 &settings.tls.as_ref()?.warnings,
             ))
         });
-        for (key, warnings) in listeners.chain(pools) {
+        let checks = self.settings.iter().filter_map(|(name, settings)| {
+            Some((
+                format!("pools.{name}.check.tls"),
+                &settings.login.tls.as_ref()?.warnings,
+            ))
+        });
+        for (key, warnings) in listeners.chain(pools).chain(checks) {
             self.stamps.warnings.extend(warnings);
             for (file, message) in &warnings.found {
                 self.warnings.add(&key, file, message);

@@ -98,6 +98,42 @@ fn a_failure_shows_the_request_without_its_secrets() {
 }
 
 #[test]
+fn a_server_can_ask_for_a_drain_or_for_less_traffic() {
+    let keys = "check.drain_status = 404\ncheck.weight_header = 'X-Weight'\ncheck.expect = 'ok'";
+    let probe = |status, weight, body: &[u8]| {
+        let server = answering(response_bytes(status, &[("x-weight", weight)], body));
+        one("http", &server, &[PATIENT, keys]).cli(&["probe"])
+    };
+    assert!(
+        probe(404, "100", b"")
+            .success()
+            .stdout
+            .contains("asks to be drained")
+    );
+    assert!(
+        probe(200, "25", b"ok")
+            .success()
+            .stdout
+            .contains("asks for 25% of its weight")
+    );
+    for invalid in ["101", "-1", "half", "0.5", ""] {
+        assert!(!probe(200, invalid, b"ok").success().stdout.contains("asks"));
+    }
+    probe(503, "25", b"ok").exits(1);
+}
+
+#[test]
+fn a_check_can_speak_another_version_than_its_pool() {
+    let server = answering(response_bytes(200, &[], b""));
+    let keys = "http_version = '2'\ncheck.http_version = '1.1'";
+    passes(one("http", &server, &[PATIENT, keys]), "status 200");
+    fails(
+        one("http", &server, &[PATIENT, "check.http_version = '2'"]),
+        "HTTP/2",
+    );
+}
+
+#[test]
 fn the_body_must_hold_expect() {
     let probe = |server: &TcpServer| one("http", server, &[PATIENT, "check.expect = 'ready'"]);
     for answer in [

@@ -3,13 +3,16 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod databases;
 mod http;
 mod http2;
 mod packets;
 mod privileges;
 mod real_servers;
+mod recipes;
 mod schedule;
 mod states;
+mod steps;
 mod tcp;
 mod tls;
 mod udp;

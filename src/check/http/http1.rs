@@ -54,7 +54,7 @@ pub async fn exchange(
     let response = sender.send_request(request.map(|()| Empty::<Bytes>::new()));
     let mut talk = pin!(async {
         let response = response.await.map_err(failure)?;
-        judge(probe, check, response.status(), response.into_body()).await
+        judge(probe, check, response).await
     });
     tokio::select! {
         biased;

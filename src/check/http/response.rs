@@ -1,7 +1,7 @@
 //! Judges a response, in either version of HTTP.
 
 use bytes::Bytes;
-use http::StatusCode;
+use http::{HeaderValue, Response};
 
 use crate::{
     check::{
@@ -10,6 +10,7 @@ use crate::{
         verdict::{Step, Verdict},
     },
     config::HttpCheck,
+    pool::Findings,
 };
 
 /// The most that a response's head may take.
@@ -24,15 +25,34 @@ pub trait Body {
 pub async fn judge(
     probe: &Probe<'_>,
     check: &HttpCheck,
-    status: StatusCode,
-    mut body: impl Body,
+    response: Response<impl Body>,
 ) -> Step<()> {
-    let (code, wanted) = (status.as_u16(), &check.status);
-    probe.decide(match &check.expect {
+    let (code, wanted) = (response.status().as_u16(), &check.status);
+    let findings = Findings {
+        drained: check.drain_status.contains(code),
+        weight_percent: check
+            .weight_header
+            .as_ref()
+            .map(|name| percentage(response.headers().get(name))),
+        role: None,
+    };
+    let mut body = response.into_body();
+    let verdict = match &check.expect {
+        _ if findings.drained => Verdict::pass(format!("status {code}, which asks to be drained")),
         _ if !wanted.contains(code) => Verdict::fail(format!("status {code}, wanted {wanted}")),
         Some(wanted) => expect(probe, &mut body, wanted).await?,
         None if code == 200 => Verdict::pass("status 200"),
         None => Verdict::pass(format!("status {code}")),
+    };
+    probe.decide(match (verdict, findings.weight_percent) {
+        (Verdict::Pass(reason), Some(percent @ ..100)) => Verdict::Reported(
+            format!("{reason}; it asks for {percent}% of its weight").into(),
+            findings,
+        ),
+        (Verdict::Pass(reason), _) if findings != Findings::default() => {
+            Verdict::Reported(reason, findings)
+        }
+        (verdict, _) => verdict,
     });
     let mut read = 0;
     while let Some(piece) = body.piece().await? {
@@ -42,6 +62,11 @@ pub async fn judge(
         }
     }
     Ok(())
+}
+
+fn percentage(header: Option<&HeaderValue>) -> u8 {
+    let number = header.and_then(|value| value.to_str().ok()?.trim().parse().ok());
+    number.filter(|&percent| percent <= 100).unwrap_or(100)
 }
 
 async fn expect(probe: &Probe<'_>, body: &mut impl Body, wanted: &[u8]) -> Step<Verdict> {

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use super::variables;
 use crate::config::{
     address::ServerAddress,
+    check::Role,
     file::Config,
     pool::Pool,
     probe::CheckKind,
@@ -34,7 +35,7 @@ pub fn lint(pool_table: Table, pool: &Pool, usage: &Usage) {
             ));
         }
     }
-    if check.kind.is_layer7()
+    if matches!(check.kind, CheckKind::Http(_) | CheckKind::Https(_))
         && let Some(status) = table
             .value("expect")
             .and_then(Value::text)
@@ -45,6 +46,7 @@ pub fn lint(pool_table: Table, pool: &Pool, usage: &Usage) {
         ));
     }
     if let Some(listener) = usage.stream
+        && check.role == Role::Any
         && !pool_table.has("fail_open")
         && let Some(key) = role_key(table, &check.kind)
     {

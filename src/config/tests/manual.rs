@@ -170,6 +170,15 @@ fn hosts() -> Vec<toml::Value> {
             "routes.redirect.to = '/'",
             "check.type = 'grpc'\nbreaker.window.calls = 500",
         ),
+        file(
+            "tcp",
+            "",
+            "check = { type = 'postgres', user = 'a', query = 'b', tls.chain = 'c' }\nfail_open = false",
+        ),
+        file("tcp", "", "check = { type = 'dns', name = 'a' }"),
+        file("tcp", "", "check.steps = { send = 'a', expect = 'b' }"),
+        file("tcp", "", "check.steps = { expect = 'b' }"),
+        file("tcp", "", "check.steps = { send = 'a' }"),
         file("udp", "", "strategy = 'hash'\ncheck = {}"),
         file("tcp", "forwarding = 'kernel'", ""),
     ];

@@ -52,7 +52,7 @@ max_connections = 9
 proxy_protocol = 'v1' | 'V2'
 http_version = '2'
 tls = {} | { ca = 'ca', server_name = 'A.b', chain = 'c', key = 'k' } | { verify = false, server_name = '::1' }
-check.type = 'tcp' | 'syn' | 'tls' | 'udp' | 'ping' | 'http' | 'https' | 'grpc' | 'none'
+check.type = 'tcp' | 'syn' | 'tls' | 'udp' | 'ping' | 'http' | 'https' | 'grpc' | 'none' | 'redis'
 check.interval = '10ms' | '1m'
 check.timeout = '5ms' | '10s'
 check.healthy_threshold = 1
@@ -72,6 +72,14 @@ check.status = 204
 check.headers = { b = '1', A = '2', C = '3' }
 check.user_agent = ''
 check.service = 'a.B'
+check.steps = [{ send = "a\n" }, { send_hex = 'ff', expect_regex = '\xff+' }] | { expect_hex = '41' }
+check.unhealthy_interval = '30s'
+check.http_version = '2'
+check.drain_status = 404
+check.weight_header = 'X-Weight'
+check.role = 'replica'
+check.password_env = 'A'
+check.tls = { verify = false }
 breaker.consecutive_failures = 0
 breaker.window = { calls = 7 } | { duration = '1m' }
 breaker.minimum_calls = 20

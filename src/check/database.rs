@@ -1,0 +1,9 @@
+//! The `postgres`, `mysql` and `redis` checks.
+
+pub mod mysql;
+mod mysql_login;
+mod mysql_packets;
+pub mod postgres;
+pub mod redis;
+mod session;
+mod sql;

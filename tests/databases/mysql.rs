@@ -1,0 +1,163 @@
+//! The `mysql` check.
+
+use super::{servers::Mysql, *};
+
+const USER: &str = "type = 'mysql'\nuser = 'probe'";
+
+/// What MariaDB and MySQL have in common.
+fn logins_queries_and_roles(server: &mut Mysql) {
+    let at = server.address;
+    let tls = "tls = { ca = 'ca.pem', server_name = 'db.test' }";
+    let cipher = "query = \"SHOW SESSION STATUS LIKE 'Ssl_version'\"\nexpect = 'TLSv1.3'";
+    // This empties the cache of `caching_sha2_password`, so each way of logging in runs twice.
+    server.sql("FLUSH PRIVILEGES");
+    (0..2).for_each(|_| passes(at, &[USER, LOGIN], "logged in"));
+    server.sql("FLUSH PRIVILEGES");
+    for _ in 0..2 {
+        probe(
+            checking(&[at], &[USER, LOGIN, tls, cipher]).file("ca.pem", &server.ca),
+            0,
+            "result matches",
+        );
+    }
+    fails(at, &[USER, LOGIN, cipher], r#"gave "", wanted"#);
+    fails(
+        at,
+        &[USER, WRONG_LOGIN],
+        "ERROR 1045: Access denied for user 'probe'",
+    );
+    fails(at, &[USER], "(using password: NO)");
+    server.sql("CREATE USER open; CREATE DATABASE app; GRANT SELECT ON app.* TO probe");
+    passes(at, &["type = 'mysql'\nuser = 'open'"], "logged in");
+    passes(
+        at,
+        &[
+            USER,
+            LOGIN,
+            "database = 'app'\nquery = 'SELECT DATABASE()'\nexpect = 'app'",
+        ],
+        "matches",
+    );
+    fails(
+        at,
+        &[USER, LOGIN, "database = 'other'"],
+        "to database 'other'",
+    );
+
+    let rows = "query = 'SELECT NULL, REPEAT(1, 300), 2 UNION ALL SELECT 3, 4, 5'\nexpect = '2'";
+    passes(at, &[USER, LOGIN, rows], "result matches");
+    for (query, reason) in [
+        ("SELECT 1, NULL", "gave NULL"),
+        ("SELECT 1 FROM DUAL WHERE 0", "gave no row"),
+        ("DO 1", "gave no row"),
+        ("SELECT nothing", "ERROR 1054: Unknown column"),
+    ] {
+        fails(
+            at,
+            &[USER, LOGIN, &format!("query = '{query}'\nexpect = '1'")],
+            reason,
+        );
+    }
+
+    passes(at, &[USER, LOGIN, "role = 'primary'"], "it is a primary\n");
+    server.sql("SET GLOBAL read_only = ON");
+    passes(
+        at,
+        &[USER, LOGIN, "role = 'primary'"],
+        "it is a replica, and",
+    );
+    server.sql("SET GLOBAL read_only = OFF");
+
+    let aborted = || server.sql("SHOW GLOBAL STATUS LIKE 'Aborted_c%'");
+    let before = (server.process.stderr(), aborted());
+    probe_often(at, &[USER, LOGIN, "role = 'primary'"], "pass", 200);
+    probe_often(at, &[USER, LOGIN, "tls.verify = false"], "pass", 40);
+    assert_eq!((server.process.stderr(), aborted()), before);
+
+    fails_while_frozen(
+        &mut server.process,
+        at,
+        &[USER, LOGIN],
+        "no greeting from the server in 300ms",
+    );
+}
+
+#[test]
+#[ignore = "run by make test-system"]
+fn mariadb() {
+    let mut server = Mysql::mariadb(&[], &["--skip-name-resolve"]);
+    logins_queries_and_roles(&mut server);
+
+    // A server outside a Galera cluster is not synced.
+    let manual = include_str!("../../docs/check-recipes.md").lines();
+    let recipe = manual
+        .skip_while(|line| !line.contains("wsrep_local_state"))
+        .take(2);
+    let recipe = Vec::from_iter(recipe).join("\n");
+    fails(server.address, &[USER, LOGIN, &recipe], "the query gave ");
+
+    let waiting = checking(
+        &[server.address],
+        &[USER, LOGIN, "query = 'SELECT SLEEP(15)'\nexpect = '0'"],
+    );
+    std::thread::scope(|scope| {
+        let probing = scope.spawn(|| waiting.cli(&["probe"]));
+        eventually("the query runs", || {
+            server.sql("SHOW PROCESSLIST").contains("SLEEP(15)")
+        });
+        server.process.signal(Signal::TERM);
+        let text = probing.join().unwrap().exits(1).text();
+        assert!(
+            ["shutdown", "killed", "interrupted", "closed"]
+                .iter()
+                .any(|word| text.contains(word)),
+            "{text}"
+        );
+    });
+}
+
+/// Loopback's first address is exempt from blocking, so the probes come from another. The server
+/// looks up its name, which must not leave this host.
+#[test]
+#[ignore = "run by make test-system"]
+fn mariadb_never_blocks_the_balancer_even_when_logins_fail() {
+    Netns::create().enter(|| {
+        // A host whose name cannot be looked up is never counted.
+        let dir = temp_dir();
+        let hosts = dir.path().join("hosts").display().to_string();
+        std::fs::write(&hosts, "127.0.0.1 localhost\n127.0.0.9 lb.test\n").unwrap();
+        let script = r#"mount --bind "$0" /etc/hosts && exec "$@""#;
+        let wrapper = ["unshare", "--mount", "sh", "-c", script, &hosts];
+        let server = Mysql::mariadb(&wrapper, &["--skip-ssl", "--max-connect-errors=5"]);
+        let (at, source) = (server.address, "source = '127.0.0.9'");
+        probe_often(at, &[USER, WRONG_LOGIN, source], "fail", 20);
+        probe_often(at, &[USER, LOGIN, source, "tls.verify = false"], "fail", 20);
+        fails(
+            at,
+            &[USER, LOGIN, source, "tls.verify = false"],
+            "does not offer TLS",
+        );
+        probe_often(at, &[USER, LOGIN, source], "pass", 200);
+
+        // A check that only reads the greeting does get the address blocked.
+        for _ in 0..6 {
+            checking(
+                &[at],
+                &["type = 'tcp'\nexpect = 'MariaDB'\ninterval = '20s'", source],
+            )
+            .cli(&["probe"]);
+        }
+        fails(
+            at,
+            &[USER, LOGIN, source],
+            "is blocked because of many connection errors",
+        );
+    });
+}
+
+#[test]
+#[ignore = "run by make test-mysql"]
+fn oracle_mysql() {
+    let bin = std::env::var("MYSQL_BIN").expect("MYSQL_BIN names the folder of mysqld");
+    logins_queries_and_roles(&mut Mysql::oracle(&bin));
+}
