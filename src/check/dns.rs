@@ -12,11 +12,10 @@ use tokio::{
 use super::{
     probe::Probe,
     reply::{MAX_SEARCH, printable},
-    socket::is_own_address,
     stream, tls, udp,
     verdict::{Step, Verdict},
 };
-use crate::config::DnsCheck;
+use crate::{config::DnsCheck, net::ports::is_own_address};
 
 /// So that one lost datagram does not fail a probe.
 const RESEND_AFTER: Duration = Duration::from_secs(1);

@@ -1,20 +1,18 @@
 //! Opening a probe's socket, and telling this host's passing troubles from lasting ones.
 
 use std::{
-    cell::Cell,
-    fs, io,
+    io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6},
     num::NonZeroU32,
     os::fd::AsFd,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
-    time::Duration,
 };
 
 use rustix::net::sockopt;
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::verdict::{Step, Verdict};
-use crate::{clock, config::Zone, net};
+use crate::{config::Zone, net};
 
 /// Holds the packets of some thousand probes, such as those to neighbours that do not answer ARP.
 const SHARED_BUFFER: usize = 8 << 20;
@@ -131,34 +129,6 @@ impl Origin {
         }
         error.into()
     }
-}
-
-/// Whether the kernel gave a socket the address that it is connecting to. It does so only while no
-/// server has that port.
-pub fn is_own_address(socket: &Socket, peer: SocketAddr) -> io::Result<bool> {
-    if !is_ephemeral(peer.port()) {
-        return Ok(false);
-    }
-    let own = socket.local_addr()?.as_socket();
-    // A connection to 0.0.0.0 or :: goes to loopback.
-    let is_same_host = |ip: IpAddr| ip == peer.ip() || peer.ip().is_unspecified();
-    Ok(own.is_some_and(|own| own.port() == peer.port() && is_same_host(own.ip())))
-}
-
-/// Whether the kernel may pick this port as a source port. The range is read once a second, which
-/// saves most probes a system call each.
-fn is_ephemeral(port: u16) -> bool {
-    thread_local!(static RANGE: Cell<Option<(Duration, u16, u16)>> = const { Cell::new(None) });
-    let now = clock::now();
-    let current = RANGE.get().filter(|(expiry, ..)| now < *expiry);
-    let (expiry, low, high) = current.unwrap_or_else(|| {
-        let text = fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").unwrap_or_default();
-        let mut ends = text.split_whitespace().flat_map(str::parse);
-        let (low, high) = ends.next().zip(ends.next()).unwrap_or((0, u16::MAX));
-        (now + Duration::from_secs(1), low, high)
-    });
-    RANGE.set(Some((expiry, low, high)));
-    (low..=high).contains(&port)
 }
 
 /// Gives a socket that many probes share as much room as this process may ask for.

@@ -1,6 +1,6 @@
 //! A probe's connection: made, introduced by the PROXY protocol, and closed politely.
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{io, time::Duration};
 
 use socket2::{Socket, Type};
 use tokio::{
@@ -9,10 +9,13 @@ use tokio::{
     time::timeout,
 };
 
-use super::{probe::Probe, reply::MAX_READ, socket::is_own_address, verdict::Step};
+use super::{probe::Probe, reply::MAX_READ, verdict::Step};
 use crate::{
     config::ProxyVersion,
-    net::proxy_protocol::{self, Ends},
+    net::{
+        ports::refuse_self_connection,
+        proxy_protocol::{self, Ends},
+    },
 };
 
 /// How long a server gets to close its side once the verdict is given.
@@ -33,7 +36,7 @@ pub fn start(probe: &Probe<'_>, prepare: fn(&Socket) -> io::Result<()>) -> Step<
         Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => {
             Err(origin.send_error(address, error))
         }
-        _ => refuse_self_connection(&socket, address).map(|()| socket),
+        _ => Ok(refuse_self_connection(&socket, address).map(|()| socket)?),
     }
 }
 
@@ -48,16 +51,6 @@ pub async fn established(socket: Socket) -> Step<TcpStream> {
         return Err(error.into());
     }
     Ok(stream)
-}
-
-/// A connection to a closed local port reaches itself if the kernel picks that port as its source.
-fn refuse_self_connection(socket: &Socket, server: SocketAddr) -> Step<()> {
-    if is_own_address(socket, server)? {
-        // In TIME_WAIT it would keep the server from binding its port.
-        socket.set_linger(Some(Duration::ZERO))?;
-        return Err(io::Error::from(io::ErrorKind::ConnectionRefused).into());
-    }
-    Ok(())
 }
 
 /// How a probe uses its connection, which decides the socket's options.

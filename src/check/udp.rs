@@ -17,13 +17,13 @@ use super::{
     ping,
     probe::Probe,
     reply::{MAX_SEARCH, Search, quote},
-    socket::is_own_address,
     udp_hosts::Host,
     verdict::{Step, Verdict},
 };
 use crate::{
     clock,
     config::{Exchange, Ping},
+    net::ports::is_own_address,
 };
 
 pub const UNREACHABLE: &str = "port unreachable";
