@@ -159,3 +159,18 @@ tests:
             exp_annotations:
               summary: "evenkeel at lb cannot update its nftables rules, so drained or dead servers may get traffic"
       - { eval_time: 3m, alertname: EvenkeelKernelRulesOutOfSync }
+
+  - name: a replica is normal, and a second primary is not
+    interval: 1m
+    input_series:
+      - { series: 'evenkeel_pool_primaries{pool="db"}', values: "1x4 2 2" }
+      - { series: 'evenkeel_server_health{pool="db", server="b", state="unhealthy"}', values: "1x6" }
+      - { series: 'evenkeel_server_other_role{pool="db", server="b"}', values: "1x4 0 0" }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: EvenkeelServerDown }
+      - { eval_time: 4m, alertname: EvenkeelSeveralPrimaries }
+      - eval_time: 6m
+        alertname: EvenkeelSeveralPrimaries
+        exp_alerts:
+          - exp_labels: { severity: critical, pool: db }
+            exp_annotations: { summary: "2 servers of pool db claim to be the primary" }

@@ -12,8 +12,16 @@ groups:
         annotations:
           summary: "evenkeel at {{ $labels.instance }} does not respond"
 
+      - alert: EvenkeelSeveralPrimaries
+        expr: evenkeel_pool_primaries > 1
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $value }} servers of pool {{ $labels.pool }} claim to be the primary"
+
+      # A replica is normal in a pool that takes a primary, and the other way round.
       - alert: EvenkeelServerDown
-        expr: evenkeel_server_health{state="unhealthy"} == 1
+        expr: evenkeel_server_health{state="unhealthy"} == 1 unless ignoring (state) evenkeel_server_other_role == 1
         for: 2m
         labels: { severity: warning }
         annotations:

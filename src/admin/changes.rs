@@ -33,12 +33,16 @@ pub async fn edit(
     name: &str,
     body: Incoming,
 ) -> Result<Response, Failure> {
-    let mut fields = Fields::read(body, &["weight", "drained", "circuit"]).await?;
+    let mut fields = Fields::read(body, &["weight", "drained", "circuit", "primary"]).await?;
     let edit = Edit {
         weight: fields.number("weight", MAX_WEIGHT),
         drained: fields.take("drained", "true or false", Value::as_bool),
         circuit: fields.take("circuit", "forced_open, disabled or reset", mode),
-        primary: false,
+        primary: fields
+            .take("primary", "true", |value| {
+                value.as_bool().filter(|&chosen| chosen)
+            })
+            .is_some(),
     };
     fields.verdict()?;
     let command = Command::Edit {

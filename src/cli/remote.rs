@@ -44,6 +44,9 @@ pub enum Remote {
     Enable {
         #[command(flatten)]
         server: Server,
+        /// Also make it the pool's one primary, even if it was refused or is stale
+        #[arg(long)]
+        primary: bool,
     },
     /// Set a server's weight
     Weight {
@@ -168,10 +171,16 @@ async fn execute(command: Remote) -> Result<(), Stop> {
                 false => Ok(()),
             }
         }
-        Remote::Enable { server } => server
-            .edit(json!({ "drained": false }), "enabled")
-            .await
-            .map(drop),
+        Remote::Enable { server, primary } => {
+            let (body, done) = match primary {
+                true => (
+                    json!({ "drained": false, "primary": true }),
+                    "enabled as the primary",
+                ),
+                false => (json!({ "drained": false }), "enabled"),
+            };
+            server.edit(body, done).await.map(drop)
+        }
         Remote::Weight { server, weight } => {
             let done = format!("weight {weight}");
             server

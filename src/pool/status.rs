@@ -19,7 +19,6 @@ pub struct Status {
     /// How many servers could take a new request. It is 0 exactly when the pool refuses everyone.
     pub usable: usize,
     /// With `role = "primary"`: how many servers reported primary at their latest probe.
-    #[allow(dead_code, reason = "the metrics are about to show it")]
     pub primaries: Option<usize>,
     /// The listed servers, then the replaced ones, with each name once.
     pub servers: Vec<ServerStatus>,
@@ -35,7 +34,6 @@ pub struct ServerStatus {
     pub drained: bool,
     pub health: health::State,
     /// It works, but has another role than the check wants.
-    #[allow(dead_code, reason = "the metrics are about to show it")]
     pub has_other_role: bool,
     /// `None` in a pool without a breaker.
     pub circuit: Option<breaker::State>,

@@ -213,3 +213,10 @@ fn usable_servers_refuse_every_connection_or_datagram() {
     let traffic = || ten_times(&lb, "evenkeel_server_errors_total", &send);
     assert_critical(&lb, traffic, &[UNREACHABLE]);
 }
+
+#[test]
+#[ignore = "run by make test-system"]
+fn two_servers_claim_to_be_the_primary() {
+    let (lb, _servers) = two_primaries();
+    assert_critical(&lb, || {}, &[POOL_DOWN, "EvenkeelSeveralPrimaries"]);
+}

@@ -154,6 +154,23 @@ fn warnings_are_printed_for_as_long_as_they_hold() {
 }
 
 #[test]
+fn only_enable_with_primary_chooses_between_two_primaries() {
+    let (lb, _servers) = two_primaries();
+    lb.cli(&["enable", "web", "b"]).success();
+    assert_eq!(lb.metric("evenkeel_pool_usable_servers", &[]), 0.0);
+    lb.cli(&["enable", "web", "b", "--primary"]).success();
+    lb.wait_for_health("web", "b", "healthy");
+    assert_eq!(lb.server("web", "a")["health"], "unhealthy");
+
+    let plain = Evenkeel::start(&unchecked_pool(1));
+    let error = plain
+        .cli(&["enable", "web", "s0", "--primary"])
+        .exits(2)
+        .stderr;
+    assert!(error.contains("role"), "{error}");
+}
+
+#[test]
 fn drain_waits_for_the_last_connection() {
     let site = Site::start();
     site.lb.cli(&["drain", "web", "b", "--wait"]).success();

@@ -87,6 +87,27 @@ impl Site {
     }
 }
 
+/// A listener and its pool `web`, which takes one primary, of two mock Redis servers that both are.
+fn two_primaries() -> (Evenkeel, [TcpServer; 2]) {
+    use std::io::{Read, Write};
+    let servers = [(); 2].map(|()| {
+        TcpServer::start(|mut stream| {
+            stream.write_all(b"$11\r\nrole:master\r\n+PONG\r\n")?;
+            stream.read_to_end(&mut Vec::new()).map(drop)
+        })
+    });
+    let ([a, b], front) = (&servers, free_address());
+    let lb = Evenkeel::start_alive(&format!(
+        "workers = 1
+        listeners.front = {{ protocol = 'tcp', address = '{front}', pool = 'web' }}
+        [pools.web]
+        servers = [{{ name = 'a', address = '{a}' }}, {{ name = 'b', address = '{b}' }}]
+        check = {{ type = 'redis', role = 'primary', initial = 'first_probe', interval = '50ms', timeout = '20s' }}"
+    ));
+    lb.wait_for_metric("evenkeel_pool_primaries", &[("pool", "web")], 2.0);
+    (lb, servers)
+}
+
 fn server_path(name: &str) -> String {
     let name: String = name.bytes().map(|byte| format!("%{byte:02x}")).collect();
     format!("/api/v1/pools/web/servers/{name}")

@@ -18,10 +18,14 @@ pub fn busy_site() -> Site {
         tls.certificates = {{ chain = 'web.pem' }}
         [pools.'{ODD_NAME}']
         servers = {{ name = '{ODD_NAME}', address = '{}' }}
-        check.type = 'none'",
+        check.type = 'none'
+        [pools.with-role]
+        servers = '{}'
+        check = {{ type = 'redis', role = 'primary' }}",
         site.config,
         free_address(),
         site.a,
+        free_address(),
     ));
     site.b.set_status(500);
     let mut client = Conn::open(site.front);

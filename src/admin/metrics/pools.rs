@@ -5,7 +5,9 @@ use std::{collections::HashMap, sync::Arc};
 use super::exposition::{Exposition, Kind, Labels};
 use crate::{
     admin::{listeners::pools_of, response::Gone},
-    breaker, clock, health,
+    breaker, clock,
+    config::Role,
+    health,
     pool::{Responses, ServerStatus, Status},
     runtime::Snapshot,
 };
@@ -15,6 +17,7 @@ pub struct Reading {
     name: Arc<str>,
     status: Status,
     listeners: u64,
+    has_role: bool,
 }
 
 pub fn read(snapshot: &Snapshot) -> Vec<Reading> {
@@ -32,6 +35,7 @@ pub fn read(snapshot: &Snapshot) -> Vec<Reading> {
         .map(|(name, pool)| Reading {
             name: pool.name.clone(),
             status: pool.status(now),
+            has_role: pool.settings().config.role() != Role::Any,
             listeners: listeners.get(name.as_str()).copied().unwrap_or(0),
         })
         .collect()
@@ -68,6 +72,23 @@ async fn write_pools(out: &mut Exposition, pools: &[Reading]) -> Result<(), Gone
         out.family(Kind::Gauge, name, help);
         for pool in pools {
             out.sample(&[("pool", &pool.name)], value(pool)).await?;
+        }
+    }
+
+    let help = "Servers whose latest probe found a primary, in a pool that takes one.";
+    out.family(Kind::Gauge, "evenkeel_pool_primaries", help);
+    for pool in pools {
+        if let Some(count) = pool.status.primaries {
+            out.sample(&[("pool", &pool.name)], count as u64).await?;
+        }
+    }
+
+    let help = "1 while the server is unhealthy only because it has the other role.";
+    out.family(Kind::Gauge, "evenkeel_server_other_role", help);
+    for pool in pools.iter().filter(|pool| pool.has_role) {
+        for status in &pool.status.servers {
+            let labels = [("pool", &*pool.name), ("server", &status.server.name)];
+            out.sample(&labels, status.has_other_role.into()).await?;
         }
     }
 
