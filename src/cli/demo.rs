@@ -50,7 +50,7 @@ pub fn run(listen: SocketAddr, admin: SocketAddr) -> Result<(), Failure> {
         [pools.web]
         servers = [{servers}]
         retry_status = 503
-        check = {{ path = "/healthz", interval = "1s", healthy_threshold = 2, unhealthy_threshold = 2 }}
+        check = {{ path = "/healthz", initial = "first_probe", interval = "1s", healthy_threshold = 2, unhealthy_threshold = 2 }}
         breaker = {{ consecutive_failures = 3, open_duration = "10s" }}
         "#
     );
