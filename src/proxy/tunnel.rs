@@ -53,7 +53,11 @@ impl Tunnel {
         entry: &mut LogEntry,
     ) -> Poll<Ending> {
         let listener = client.listener();
-        let result = self.poll_flows(cx, downstream, upstream);
+        // Not one more byte may reach a former primary.
+        let result = match lease.is_cut() {
+            true => Poll::Pending,
+            false => self.poll_flows(cx, downstream, upstream),
+        };
         let (bytes_in, bytes_out) = (self.up.take_read(), self.down.take_read());
         entry.bytes_in += bytes_in;
         if self.last_moved.is_zero() && bytes_in == 0 {
