@@ -1,5 +1,7 @@
 //! Changing the real process while it carries traffic: reload, upgrade and stop.
 
+#[path = "../support/role_server.rs"]
+mod role_server;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -7,6 +9,7 @@ mod first_probe;
 mod logs;
 mod names;
 mod notify;
+mod primary;
 mod probe;
 mod reload;
 mod removal;
