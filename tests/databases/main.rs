@@ -4,6 +4,7 @@
 mod support;
 
 mod dns;
+mod failover;
 mod mysql;
 mod postgres;
 mod redis;
