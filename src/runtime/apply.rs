@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     check, clock,
-    config::{Action, Config, Forwarding, format_duration},
+    config::{Action, Config, Forwarding, Initial, format_duration},
     kernel::{self, Forward},
     meter::ListenerMeter,
     net::budget,
@@ -295,6 +295,7 @@ impl Runtime {
 
 fn explain_wait(pool: &Pool) {
     if let Some(check) = &pool.settings().config.check
+        && check.initial == Initial::Detecting
         && pool.is_unproven()
         && pool.table().tiers.is_empty()
     {
