@@ -19,7 +19,7 @@ use crate::{
     discovery::Discovery,
     http::properties,
     net::proxy_protocol::{self, Parsed},
-    pool::{Ask, Hub, Local, Pool, Settings, Shelf, Spec, Terms},
+    pool::{Ask, Hub, Idle, Local, Pool, Settings, Spec, Terms},
     route::{self, Router},
     runtime::State,
     tls::{
@@ -249,7 +249,7 @@ fn exercise(pool: &Arc<Pool>, passed: bool, now: Duration) {
 #[derive(Default)]
 struct Bare;
 
-impl Shelf for Bare {
+impl Idle for Bare {
     fn tidy(&self, _: Duration) -> bool {
         false
     }

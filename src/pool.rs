@@ -40,7 +40,7 @@ pub use {
     edit::{Edit, EditError},
     event::{Event, Hub},
     lease::Lease,
-    local::{Ask, Local, Refusal, Seat, Shelf},
+    local::{Ask, Idle, Local, LocalServer, Refusal},
     member::Spec,
     membership::Terms,
     notices::Notices,

@@ -18,6 +18,6 @@ mod worker;
 
 pub use {
     listener::Frontend,
-    udp::Parting,
-    worker::{Layout, Leaving, Order, Post, work},
+    udp::InheritedFlow,
+    worker::{AssignedSocket, Exit, Layout, WorkerCommand, work},
 };

@@ -51,7 +51,7 @@ use crate::{
     kernel::Kernel,
     net::budget,
     pool::{Hub, Notices},
-    proxy::{Frontend, Leaving},
+    proxy::{Exit, Frontend},
     sink::Sink,
 };
 use {
@@ -106,7 +106,7 @@ impl Runtime {
             self.note_readiness().await;
             let (command, reply) = tokio::select! {
                 signal = self.signals.next() => match signal {
-                    Signal::Stop => break Leaving::Stop,
+                    Signal::Stop => break Exit::Stop,
                     Signal::Reload => (Command::Reload, None),
                     Signal::Upgrade => (Command::Upgrade, None),
                     Signal::ReopenLogs => {
@@ -139,7 +139,7 @@ impl Runtime {
                 let _ = reply.send(result);
             }
             if succeeded {
-                break Leaving::HandOver;
+                break Exit::HandOver;
             }
         };
         self.leave(leaving).await

@@ -30,20 +30,20 @@ pub enum Returned {
 }
 
 /// What one socket has in the batch. Its owner takes it out before the socket closes.
-struct Letter {
+struct Write {
     socket: RawFd,
     bytes: Range<usize>,
     owner: Waker,
 }
 
-/// Where a letter was put. Once that has gone, the place may be another socket's.
+/// Where a write was put. Once that has gone, the place may be another socket's.
 #[derive(Clone, Copy)]
 pub struct Place(u8);
 
 #[derive(Default)]
 pub struct Batch {
     bytes: Vec<u8>,
-    letters: Vec<Option<Letter>>,
+    writes: Vec<Option<Write>>,
     /// One entry at most for each open socket, until its owner has been woken and collects it.
     returned: HashMap<RawFd, Returned>,
     sender: Option<Waker>,
@@ -53,7 +53,7 @@ pub fn with<R>(work: impl FnOnce(&mut Batch) -> R) -> R {
     BATCH.with_borrow_mut(work)
 }
 
-/// The whole of the task that sends. A batch's first letter wakes it, so it runs after the tasks
+/// The whole of the task that sends. A batch's first write wakes it, so it runs after the tasks
 /// that are ready by then, and nothing waits for traffic that has yet to come.
 pub fn poll_batch(cx: &Context<'_>) -> Poll<()> {
     with(|batch| {
@@ -67,14 +67,14 @@ impl Batch {
     /// Gives `None` on a thread where no task sends.
     pub fn post(&mut self, socket: RawFd, parts: &[IoSlice<'_>], owner: &Waker) -> Option<Place> {
         let sender = self.sender.as_ref()?;
-        match self.letters.len() {
+        match self.writes.len() {
             0 => sender.wake_by_ref(),
             MOST => self.send_all(),
             _ => {}
         }
-        let (place, start) = (Place(self.letters.len() as u8), self.bytes.len());
+        let (place, start) = (Place(self.writes.len() as u8), self.bytes.len());
         self.append(parts);
-        self.letters.push(Some(Letter {
+        self.writes.push(Some(Write {
             socket,
             bytes: start..self.bytes.len(),
             owner: owner.clone(),
@@ -82,39 +82,37 @@ impl Batch {
         Some(place)
     }
 
-    /// Adds `size` bytes to a waiting letter, if it is the newest and has the room.
+    /// Adds `size` bytes to a waiting write, if it is the newest and has the room.
     pub fn extend(&mut self, place: Place, parts: &[IoSlice<'_>], size: usize) -> bool {
-        let [Some(letter)] = &mut self.letters[usize::from(place.0)..] else {
+        let [Some(write)] = &mut self.writes[usize::from(place.0)..] else {
             return false;
         };
-        let fits = letter.bytes.len() + size <= SMALL;
+        let fits = write.bytes.len() + size <= SMALL;
         if fits {
-            letter.bytes.end += size;
+            write.bytes.end += size;
             self.append(parts);
         }
         fits
     }
 
-    /// Whether a socket's letter is still waiting. If so, `owner` is woken should it come back.
+    /// Whether a socket's write is still waiting. If so, `owner` is woken should it come back.
     pub fn watch(&mut self, socket: RawFd, place: Place, owner: &Waker) -> bool {
-        let letter = self.find(socket, place).and_then(Option::as_mut);
-        letter
-            .map(|letter| letter.owner.clone_from(owner))
-            .is_some()
+        let write = self.find(socket, place).and_then(Option::as_mut);
+        write.map(|write| write.owner.clone_from(owner)).is_some()
     }
 
-    /// Sends a socket's letter unless it has gone, and gives what came back of it. With
+    /// Sends a socket's write unless it has gone, and gives what came back of it. With
     /// `more_follows` the kernel holds the bytes for the next ones or the FIN, which saves a packet.
     pub fn settle(&mut self, socket: RawFd, place: Place, more_follows: bool) -> Option<Returned> {
         match self.find(socket, place).and_then(Option::take) {
-            Some(letter) => send(socket, &self.bytes[letter.bytes], more_follows),
+            Some(write) => send(socket, &self.bytes[write.bytes], more_follows),
             None if self.returned.is_empty() => None,
             None => self.returned.remove(&socket),
         }
     }
 
-    fn find(&mut self, socket: RawFd, place: Place) -> Option<&mut Option<Letter>> {
-        let slot = self.letters.get_mut(usize::from(place.0))?;
+    fn find(&mut self, socket: RawFd, place: Place) -> Option<&mut Option<Write>> {
+        let slot = self.writes.get_mut(usize::from(place.0))?;
         (slot.as_ref()?.socket == socket).then_some(slot)
     }
 
@@ -125,10 +123,10 @@ impl Batch {
     }
 
     fn send_all(&mut self) {
-        for letter in self.letters.drain(..).flatten() {
-            if let Some(returned) = send(letter.socket, &self.bytes[letter.bytes], false) {
-                self.returned.insert(letter.socket, returned);
-                letter.owner.wake();
+        for write in self.writes.drain(..).flatten() {
+            if let Some(returned) = send(write.socket, &self.bytes[write.bytes], false) {
+                self.returned.insert(write.socket, returned);
+                write.owner.wake();
             }
         }
         self.bytes.clear();

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Seat, Server, Table, local::View, table::sticky_key};
+use super::{LocalServer, Server, Table, local::View, table::sticky_key};
 use crate::{
     breaker::{self, Outcome, Permit},
     clock,
@@ -19,27 +19,27 @@ const FAILURE_LATENCY: Duration = Duration::from_secs(1);
 
 /// Dropping it gives back the active count, and the breaker's permit if still unjudged.
 pub struct Lease<T> {
-    pub seat: Rc<Seat<T>>,
+    pub local: Rc<LocalServer<T>>,
     view: Rc<View>,
     permit: Option<Permit>,
     counted: bool,
-    /// Its place among the seat's wakers.
+    /// Its place among the server's wakers.
     waiting: Option<u32>,
     pub since: Duration,
 }
 
 impl<T> Lease<T> {
     pub(super) fn new(
-        seat: Rc<Seat<T>>,
+        local: Rc<LocalServer<T>>,
         view: Rc<View>,
         permit: Option<Permit>,
         counted: bool,
         since: Duration,
     ) -> Self {
-        seat.tally().selected.add(1);
-        seat.tally().active.add(1);
+        local.tally().selected.add(1);
+        local.tally().active.add(1);
         Self {
-            seat,
+            local,
             view,
             permit,
             counted,
@@ -49,7 +49,7 @@ impl<T> Lease<T> {
     }
 
     pub fn server(&self) -> &Server {
-        &self.seat.server
+        &self.local.server
     }
 
     /// The table that the server was picked from.
@@ -81,7 +81,7 @@ impl<T> Lease<T> {
 
     /// The server sent a response head.
     pub fn answered(&mut self, status: u16, took: Duration, now: Duration) {
-        self.seat.tally().count_response(status, took);
+        self.local.tally().count_response(status, took);
         let penalised = |usual: Duration| took.max((usual * 2).min(FAILURE_LATENCY));
         self.observe(
             |usual| if status < 500 { took } else { penalised(usual) },
@@ -95,7 +95,7 @@ impl<T> Lease<T> {
     /// The server timed out, or the network failed on its side.
     pub fn failed(&mut self, now: Duration) {
         let took = now.saturating_sub(self.since);
-        self.seat.tally().errors.add(1);
+        self.local.tally().errors.add(1);
         self.observe(|_| took.max(FAILURE_LATENCY), now);
         self.judge(Outcome::Failure(took), now);
     }
@@ -117,7 +117,7 @@ impl<T> Lease<T> {
         if self.is_cut() {
             return Poll::Ready(());
         }
-        let mut wakers = self.seat.waiting.borrow_mut();
+        let mut wakers = self.local.waiting.borrow_mut();
         match self.waiting {
             Some(place) => wakers[place as usize].clone_from(cx.waker()),
             None => self.waiting = Some(wakers.insert(cx.waker().clone()) as u32),
@@ -128,7 +128,7 @@ impl<T> Lease<T> {
     pub fn is_cut(&self) -> bool {
         // The server is asked too, since the next sweep may be a fifth of a second away.
         let is_due = |at| self.since < at && at <= clock::now();
-        self.since < self.seat.cut.get() || self.server().cut_at().is_some_and(is_due)
+        self.since < self.local.cut.get() || self.server().cut_at().is_some_and(is_due)
     }
 
     fn observe(&self, latency: impl FnOnce(Duration) -> Duration, now: Duration) {
@@ -154,11 +154,11 @@ impl<T> Drop for Lease<T> {
     fn drop(&mut self) {
         self.abstain();
         if let Some(place) = self.waiting {
-            self.seat.waiting.borrow_mut().remove(place as usize);
+            self.local.waiting.borrow_mut().remove(place as usize);
         }
         if self.counted {
             self.server().traffic().load.active.fetch_sub(1, Relaxed);
         }
-        self.seat.tally().active.sub(1);
+        self.local.tally().active.sub(1);
     }
 }

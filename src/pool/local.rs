@@ -29,23 +29,23 @@ use crate::{
 };
 
 /// What a worker keeps for a server between leases, such as idle connections.
-pub trait Shelf: Default {
+pub trait Idle: Default {
     /// Drops what has expired, and says whether anything is left.
     fn tidy(&self, now: Duration) -> bool;
     fn clear(&self);
 }
 
-/// One worker's place for one server.
-pub struct Seat<T> {
+/// One worker's state for one server.
+pub struct LocalServer<T> {
     pub server: Arc<Server>,
-    pub shelf: T,
+    pub idle: T,
     pub(super) worker: usize,
     /// Leases from before this time are over.
     pub(super) cut: Cell<Duration>,
     pub(super) waiting: RefCell<Slab<Waker>>,
 }
 
-impl<T> Seat<T> {
+impl<T> LocalServer<T> {
     pub(super) fn tally(&self) -> &Tally {
         &self.server.traffic().tallies[self.worker]
     }
@@ -84,17 +84,17 @@ pub struct Local<T> {
     worker: usize,
     view: RefCell<Rc<View>>,
     cursors: RefCell<Vec<Cursor>>,
-    seats: RefCell<HashMap<u64, Rc<Seat<T>>, BuildHasherDefault<IdHasher>>>,
+    servers: RefCell<HashMap<u64, Rc<LocalServer<T>>, BuildHasherDefault<IdHasher>>>,
 }
 
-impl<T: Shelf> Local<T> {
+impl<T: Idle> Local<T> {
     pub fn new(pool: Arc<Pool>, worker: usize) -> Self {
         Self {
             view: RefCell::new(View::load(&pool)),
             pool,
             worker,
             cursors: RefCell::default(),
-            seats: RefCell::default(),
+            servers: RefCell::default(),
         }
     }
 
@@ -132,7 +132,7 @@ impl<T: Shelf> Local<T> {
             if cursors.len() == rank {
                 cursors.push(Cursor::new(fastrand::u64(..), self.worker));
             }
-            let mut door = Door {
+            let mut admission = Admission {
                 tier,
                 config,
                 ask,
@@ -141,10 +141,11 @@ impl<T: Shelf> Local<T> {
                 full: false,
             };
             let place = stuck.and_then(|stuck| tier.places().get(&stuck).copied());
-            let place = place.filter(|&place| door.admit(place));
-            let Some(place) = place.or_else(|| tier.plan.pick(&mut cursors[rank], key, &mut door))
+            let place = place.filter(|&place| admission.admit(place));
+            let Some(place) =
+                place.or_else(|| tier.plan.pick(&mut cursors[rank], key, &mut admission))
             else {
-                if door.full {
+                if admission.full {
                     self.warn_full(ask.now);
                     // Load alone never spills to a standby.
                     return Err(Refusal::Full);
@@ -158,9 +159,9 @@ impl<T: Shelf> Local<T> {
                     .put(ask.client, sticky_key(server), ask.now, sticky.ttl);
             }
             return Ok(Lease::new(
-                self.seat(server),
+                self.local(server),
                 view.clone(),
-                door.permit,
+                admission.permit,
                 counted,
                 ask.now,
             ));
@@ -171,38 +172,39 @@ impl<T: Shelf> Local<T> {
     /// Takes up a lease that the process before an upgrade had given, whatever the limits are now.
     pub fn resume(&self, server: &Arc<Server>, since: Duration) -> Lease<T> {
         server.traffic().load.active.fetch_add(1, Relaxed);
-        Lease::new(self.seat(server), self.view(), None, true, since)
+        Lease::new(self.local(server), self.view(), None, true, since)
     }
 
     /// Ends the leases that are due to, drops what is idle, and says whether anything is left.
     pub fn sweep(&self, now: Duration) -> bool {
         // An idle worker must not pin an old table and its servers.
         self.view();
-        let mut seats = self.seats.borrow_mut();
-        seats.retain(|_, seat| {
-            if let Some(at) = seat
+        let mut servers = self.servers.borrow_mut();
+        servers.retain(|_, local| {
+            if let Some(at) = local
                 .server
                 .cut_at()
-                .filter(|&at| at <= now && at > seat.cut.get())
+                .filter(|&at| at <= now && at > local.cut.get())
             {
-                seat.cut.set(at);
-                seat.shelf.clear();
-                seat.waiting
+                local.cut.set(at);
+                local.idle.clear();
+                local
+                    .waiting
                     .borrow()
                     .iter()
                     .for_each(|(_, waker)| waker.wake_by_ref());
             }
-            seat.shelf.tidy(now) || Rc::strong_count(seat) > 1
+            local.idle.tidy(now) || Rc::strong_count(local) > 1
         });
-        !seats.is_empty()
+        !servers.is_empty()
     }
 
-    /// Drops everything shelved, to free descriptors or because the settings changed.
-    pub fn clear_shelves(&self) {
-        self.seats
+    /// Drops every idle connection, to free descriptors or because the settings changed.
+    pub fn clear_idle(&self) {
+        self.servers
             .borrow()
             .values()
-            .for_each(|seat| seat.shelf.clear());
+            .for_each(|local| local.idle.clear());
     }
 
     fn warn_full(&self, now: Duration) {
@@ -220,15 +222,15 @@ impl<T: Shelf> Local<T> {
         view.clone()
     }
 
-    fn seat(&self, server: &Arc<Server>) -> Rc<Seat<T>> {
-        let new = || Seat {
+    fn local(&self, server: &Arc<Server>) -> Rc<LocalServer<T>> {
+        let new = || LocalServer {
             server: server.clone(),
-            shelf: T::default(),
+            idle: T::default(),
             worker: self.worker,
             cut: Cell::default(),
             waiting: RefCell::default(),
         };
-        self.seats
+        self.servers
             .borrow_mut()
             .entry(server.id)
             .or_insert_with(|| Rc::new(new()))
@@ -248,7 +250,7 @@ impl View {
 }
 
 /// Tells a strategy about a tier's servers, and takes the one that it settles on.
-struct Door<'a> {
+struct Admission<'a> {
     tier: &'a Tier,
     config: &'a config::Pool,
     ask: Ask<'a>,
@@ -258,7 +260,7 @@ struct Door<'a> {
     full: bool,
 }
 
-impl Candidates for Door<'_> {
+impl Candidates for Admission<'_> {
     fn load(&self, place: usize) -> u32 {
         let traffic = self.tier.servers[place].traffic.get();
         traffic.map_or(0, |traffic| traffic.load.active.load(Relaxed))

@@ -39,7 +39,7 @@ fn secs(seconds: u64) -> Duration {
 #[derive(Default)]
 pub struct Bare;
 
-impl Shelf for Bare {
+impl Idle for Bare {
     fn tidy(&self, _: Duration) -> bool {
         false
     }

@@ -2,8 +2,8 @@
 
 mod client;
 mod flow;
+mod handover;
 mod inbox;
-mod parting;
 mod send;
 mod session;
 
@@ -20,7 +20,7 @@ use std::{
 use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 
-pub use {parting::Parting, session::Sessions};
+pub use {handover::InheritedFlow, session::Sessions};
 
 use super::{
     listener::{ListenerState, Phase},
@@ -35,13 +35,17 @@ use crate::{
 use inbox::with_inbox;
 use send::Dropped;
 
-pub async fn run(sessions: Rc<Sessions>, socket: AsyncFd<Arc<Socket>>, inherited: Vec<Parting>) {
+pub async fn run(
+    sessions: Rc<Sessions>,
+    socket: AsyncFd<Arc<Socket>>,
+    inherited: Vec<InheritedFlow>,
+) {
     if sessions.state.address.ip() == Ipv6Addr::UNSPECIFIED {
         // Lets replies leave from the addresses of a `local` route. It is set here because an
         // inherited socket may lack it.
         let _ = sessions.socket.set_freebind_v6(true);
     }
-    (inherited.into_iter()).for_each(|parting| sessions.resume(parting));
+    (inherited.into_iter()).for_each(|inherited| sessions.resume(inherited));
     let timer = Timer::default();
     let is_overdue = |cx: &mut Context<'_>| {
         (sessions.state.deadline())

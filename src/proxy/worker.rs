@@ -22,7 +22,7 @@ use super::{
     accept,
     listener::{Frontend, ListenSocket, ListenerState, Phase, Routes},
     shortage,
-    udp::{self, Parting},
+    udp::{self, InheritedFlow},
     upstream::Pool,
 };
 use crate::{
@@ -44,27 +44,27 @@ pub struct Layout {
 }
 
 /// A listening socket that one worker serves.
-pub struct Post {
+pub struct AssignedSocket {
     pub socket: Arc<Socket>,
     pub address: SocketAddr,
     /// Its place in [`Layout::frontends`].
     pub frontend: usize,
     /// UDP sessions from before an upgrade.
-    pub sessions: Vec<Parting>,
+    pub sessions: Vec<InheritedFlow>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Leaving {
+pub enum Exit {
     Stop,
     HandOver,
 }
 
-pub enum Order {
-    Apply(Arc<Layout>, Vec<Post>, oneshot::Sender<()>),
+pub enum WorkerCommand {
+    Apply(Arc<Layout>, Vec<AssignedSocket>, oneshot::Sender<()>),
     /// Lists the UDP sessions that a successor can carry on.
-    Part(oneshot::Sender<Vec<Parting>>),
+    ListFlows(oneshot::Sender<Vec<InheritedFlow>>),
     /// Takes no more connections, and ends once the open ones have or their time is up.
-    Leave(Leaving, Duration),
+    Leave(Exit, Duration),
 }
 
 /// A listening socket's task. It ends some time after it has been closed.
@@ -89,7 +89,7 @@ struct Worker {
 }
 
 /// Runs on a thread's own local runtime until it has left.
-pub async fn work(index: usize, mut orders: mpsc::Receiver<Order>) {
+pub async fn work(index: usize, mut commands: mpsc::Receiver<WorkerCommand>) {
     let mut worker = Worker {
         index,
         ..Worker::default()
@@ -100,18 +100,22 @@ pub async fn work(index: usize, mut orders: mpsc::Receiver<Order>) {
     }));
     let mut next_sweep = clock::now();
     while !(worker.leaving && worker.draining.is_empty()) {
-        match tokio::time::timeout_at(clock::instant(next_sweep), orders.recv()).await {
-            Ok(Some(Order::Apply(layout, posts, done))) => {
-                worker.apply(&layout, posts);
+        match tokio::time::timeout_at(clock::instant(next_sweep), commands.recv()).await {
+            Ok(Some(WorkerCommand::Apply(layout, sockets, done))) => {
+                worker.apply(&layout, sockets);
                 // Closed acceptors let go of their sockets before the change is reported.
                 tokio::task::yield_now().await;
                 let _ = done.send(());
             }
-            Ok(Some(Order::Part(answer))) => {
+            Ok(Some(WorkerCommand::ListFlows(answer))) => {
                 let sockets = (worker.acceptors.values()).filter_map(|it| it.udp.upgrade());
-                let _ = answer.send(sockets.flat_map(|sessions| sessions.partings()).collect());
+                let _ = answer.send(
+                    sockets
+                        .flat_map(|sessions| sessions.inheritable_flows())
+                        .collect(),
+                );
             }
-            Ok(Some(Order::Leave(how, timeout))) => {
+            Ok(Some(WorkerCommand::Leave(how, timeout))) => {
                 worker.leave(how, timeout);
                 next_sweep = clock::now() + SWEEP_WHEN_LEAVING;
             }
@@ -130,13 +134,13 @@ pub async fn work(index: usize, mut orders: mpsc::Receiver<Order>) {
 }
 
 impl Worker {
-    fn apply(&mut self, layout: &Layout, posts: Vec<Post>) {
+    fn apply(&mut self, layout: &Layout, sockets: Vec<AssignedSocket>) {
         let mut old = mem::take(&mut self.pools);
         for (shared, reusable) in &layout.pools {
             let known = old.remove(&shared.name);
             let pool = known.unwrap_or_else(|| Rc::new(Pool::new(shared.clone(), self.index)));
             if !reusable {
-                pool.clear_shelves();
+                pool.clear_idle();
             }
             self.pools.insert(shared.name.clone(), pool);
         }
@@ -161,17 +165,17 @@ impl Worker {
         self.drain(old, Phase::Removed, layout.drain_timeout);
 
         (self.acceptors.values_mut()).for_each(|acceptor| acceptor.is_wanted = false);
-        for post in posts {
+        for assigned in sockets {
             self.start_acceptor(
-                self.listeners[&layout.frontends[post.frontend].name].clone(),
-                post,
+                self.listeners[&layout.frontends[assigned.frontend].name].clone(),
+                assigned,
             );
         }
         self.close_acceptors(|acceptor| !acceptor.is_wanted, layout.drain_timeout);
     }
 
-    fn start_acceptor(&mut self, listener: Rc<ListenerState>, post: Post) {
-        let (socket, inherited) = (post.socket, post.sessions);
+    fn start_acceptor(&mut self, listener: Rc<ListenerState>, assigned: AssignedSocket) {
+        let (socket, inherited) = (assigned.socket, assigned.sessions);
         let fd = socket.as_raw_fd();
         if let Some(acceptor) = self.acceptors.get_mut(&fd)
             && let Some(state) = acceptor.state.upgrade()
@@ -181,7 +185,7 @@ impl Worker {
             return;
         }
         let is_udp = listener.routes().config().protocol == Protocol::Udp;
-        let state = Rc::new(ListenSocket::new(post.address, listener));
+        let state = Rc::new(ListenSocket::new(assigned.address, listener));
         let sessions = is_udp.then(|| Rc::new(udp::Sessions::new(state.clone(), socket.clone())));
         let acceptor = Acceptor {
             state: Rc::downgrade(&state),
@@ -227,10 +231,10 @@ impl Worker {
         }
     }
 
-    fn leave(&mut self, how: Leaving, timeout: Duration) {
+    fn leave(&mut self, how: Exit, timeout: Duration) {
         let phase = match how {
-            Leaving::Stop => Phase::Stopping,
-            Leaving::HandOver => Phase::HandedOver,
+            Exit::Stop => Phase::Stopping,
+            Exit::HandOver => Phase::HandedOver,
         };
         for (listener, deadline) in &mut self.draining {
             listener.advance(phase);
@@ -249,7 +253,7 @@ impl Worker {
         }
         if short {
             Pipe::close_spares();
-            self.pools.values().for_each(|pool| pool.clear_shelves());
+            self.pools.values().for_each(|pool| pool.clear_idle());
         } else if self.listeners.values().all(|listener| listener.is_empty()) {
             Pipe::close_spares();
         }

@@ -23,7 +23,7 @@ use tracing_subscriber::{
 use super::{Runtime, Signal, Source};
 use crate::{
     config,
-    proxy::{Layout, Post},
+    proxy::{AssignedSocket, Layout},
 };
 
 static WORKER_PANICS: AtomicUsize = AtomicUsize::new(0);
@@ -114,7 +114,7 @@ async fn a_worker_that_dies_ends_the_process() {
         pools: Vec::new(),
         drain_timeout: Duration::ZERO,
     };
-    let for_no_listener = Post {
+    let for_no_listener = AssignedSocket {
         sessions: Vec::new(),
         socket: Arc::new(TcpListener::bind(address(0)).unwrap().into()),
         address: address(0),

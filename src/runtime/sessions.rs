@@ -14,7 +14,7 @@ use socket2::Socket;
 use super::{Runtime, sockets::Purpose};
 use crate::{
     clock,
-    proxy::{Parting, Post},
+    proxy::{AssignedSocket, InheritedFlow},
 };
 
 #[derive(Serialize, Deserialize)]
@@ -34,29 +34,36 @@ pub struct Inherited {
     pub socket: Arc<Socket>,
 }
 
-pub fn save(partings: Vec<Parting>, doors: &[(Purpose, Arc<Socket>)]) -> Vec<(Saved, Arc<Socket>)> {
+pub fn save(
+    inheritable_flows: Vec<InheritedFlow>,
+    doors: &[(Purpose, Arc<Socket>)],
+) -> Vec<(Saved, Arc<Socket>)> {
     let places: HashMap<_, _> = doors
         .iter()
         .map(|(_, door)| door.as_raw_fd())
         .zip(0..)
         .collect();
-    let save = |parting: Parting| {
+    let save = |inherited: InheritedFlow| {
         let saved = Saved {
-            door: *places.get(&parting.door.as_raw_fd())?,
-            client: parting.client,
-            called: parting.called,
-            server: parting.server.name.clone(),
-            last_heard: parting.last_heard,
+            door: *places.get(&inherited.listening.as_raw_fd())?,
+            client: inherited.client,
+            called: inherited.called,
+            server: inherited.server.name.clone(),
+            last_heard: inherited.last_heard,
         };
-        Some((saved, parting.socket))
+        Some((saved, inherited.socket))
     };
-    partings.into_iter().filter_map(save).collect()
+    inheritable_flows.into_iter().filter_map(save).collect()
 }
 
 impl Runtime {
     /// Gives each session to the worker that has its listening socket, if its server is still in
     /// that listener's pool.
-    pub(super) fn place_sessions(&self, sessions: Vec<Inherited>, posts: &mut [Vec<Post>]) {
+    pub(super) fn place_sessions(
+        &self,
+        sessions: Vec<Inherited>,
+        posts: &mut [Vec<AssignedSocket>],
+    ) {
         let listeners: Vec<_> = self.config.listeners.values().collect();
         let mut posts: HashMap<_, _> = posts
             .iter_mut()
@@ -91,8 +98,8 @@ impl Runtime {
                 saved.last_heard.min(clock::now()),
             );
             same_address.then(|| {
-                post.sessions.push(Parting {
-                    door,
+                post.sessions.push(InheritedFlow {
+                    listening: door,
                     client,
                     called,
                     server,

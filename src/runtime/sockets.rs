@@ -19,7 +19,7 @@ use super::socket_prefix;
 use crate::{
     config::{Config, Forwarding, Listener, Protocol},
     net::listen::{self, Transport},
-    proxy::Post,
+    proxy::AssignedSocket,
 };
 
 /// A range of more ports than this has one socket for each, not one for each worker.
@@ -132,8 +132,8 @@ impl Sockets {
     }
 
     /// Deals the listeners' sockets out to the workers, the same way each time.
-    pub fn posts(&self, config: &Config, workers: usize) -> Vec<Vec<Post>> {
-        let mut posts: Vec<Vec<Post>> = (0..workers).map(|_| Vec::new()).collect();
+    pub fn posts(&self, config: &Config, workers: usize) -> Vec<Vec<AssignedSocket>> {
+        let mut posts: Vec<Vec<AssignedSocket>> = (0..workers).map(|_| Vec::new()).collect();
         for (frontend, listener) in config.listeners.values().enumerate() {
             for (transport, address, _) in addresses(listener) {
                 let sockets = self
@@ -142,7 +142,7 @@ impl Sockets {
                     .into_iter()
                     .flatten();
                 for (turn, socket) in (usize::from(address.port())..).zip(sockets) {
-                    posts[turn % workers].push(Post {
+                    posts[turn % workers].push(AssignedSocket {
                         socket: socket.clone(),
                         address,
                         frontend,

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::{Runtime, Signal, Snapshot, Sockets, notify};
-use crate::{clock, config::format_duration, kernel, proxy::Leaving};
+use crate::{clock, config::format_duration, kernel, proxy::Exit};
 
 /// How often a process that was upgraded looks for changes of primary.
 const NOTICE_INTERVAL: Duration = Duration::from_millis(10);
@@ -28,8 +28,8 @@ impl Runtime {
         });
     }
 
-    pub(super) async fn leave(mut self, how: Leaving) -> Result<(), String> {
-        let (patience, stopping) = (self.config.drain_timeout, how == Leaving::Stop);
+    pub(super) async fn leave(mut self, how: Exit) -> Result<(), String> {
+        let (patience, stopping) = (self.config.drain_timeout, how == Exit::Stop);
         self.orders.close();
         while self.orders.try_recv().is_ok() {}
         if stopping {
@@ -83,7 +83,7 @@ impl Runtime {
                     }
                     Signal::Stop => {
                         told_to_stop = true;
-                        workers.leave(Leaving::Stop, patience).await;
+                        workers.leave(Exit::Stop, patience).await;
                     }
                     Signal::ReopenLogs => super::reopen_logs(access_log.as_deref(), &config),
                     Signal::Reload | Signal::Upgrade => warn!("this process is draining, and takes no changes"),

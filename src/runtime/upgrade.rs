@@ -96,7 +96,7 @@ impl Runtime {
         let sockets: Vec<_> = sockets
             .flat_map(|(purpose, all)| all.iter().map(|one| (purpose.clone(), one.clone())))
             .collect();
-        let sessions = sessions::save(self.workers.partings().await, &sockets);
+        let sessions = sessions::save(self.workers.inheritable_flows().await, &sockets);
         let giving =
             tokio::task::spawn_blocking(move || handover::give(&ours, state, sockets, sessions));
         let answer = match self.signals.unless_stopped(giving).await {

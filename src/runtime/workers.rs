@@ -4,13 +4,13 @@ use std::{io, sync::Arc, thread, time::Duration};
 
 use tokio::sync::{mpsc, oneshot};
 
-use crate::proxy::{self, Layout, Leaving, Order, Parting, Post};
+use crate::proxy::{self, AssignedSocket, Exit, InheritedFlow, Layout, WorkerCommand};
 
 /// Tasks that run before the kernel is asked for more events. tokio's 61 splits a busy batch.
 const TASKS_PER_POLL: u32 = 255;
 
 pub struct Workers {
-    orders: Vec<mpsc::Sender<Order>>,
+    commands: Vec<mpsc::Sender<WorkerCommand>>,
     ended: mpsc::Receiver<bool>,
     running: usize,
     /// The default number, as it was at start.
@@ -33,7 +33,7 @@ fn cores() -> Option<usize> {
 impl Workers {
     pub fn start(count: usize) -> io::Result<Self> {
         let (farewells, ended) = mpsc::channel(count);
-        let mut orders = Vec::new();
+        let mut commands = Vec::new();
         for index in 0..count {
             let (sender, receiver) = mpsc::channel(4);
             let (built, outcome) = std::sync::mpsc::sync_channel(1);
@@ -55,10 +55,10 @@ impl Workers {
                     }
                 })?;
             outcome.recv().map_err(io::Error::other)??;
-            orders.push(sender);
+            commands.push(sender);
         }
         Ok(Self {
-            orders,
+            commands,
             ended,
             running: count,
             cores: cores(),
@@ -66,7 +66,7 @@ impl Workers {
     }
 
     pub fn count(&self) -> usize {
-        self.orders.len()
+        self.commands.len()
     }
 
     /// Whether `wanted` differs only because the process was given other cores while it ran.
@@ -75,12 +75,14 @@ impl Workers {
     }
 
     /// Returns once every worker follows `layout`, each with its own posts.
-    pub async fn apply(&self, layout: Layout, posts: Vec<Vec<Post>>) {
+    pub async fn apply(&self, layout: Layout, posts: Vec<Vec<AssignedSocket>>) {
         let layout = Arc::new(layout);
         let mut answers = Vec::new();
-        for (worker, posts) in self.orders.iter().zip(posts) {
+        for (worker, posts) in self.commands.iter().zip(posts) {
             let (done, answer) = oneshot::channel();
-            let _ = worker.send(Order::Apply(layout.clone(), posts, done)).await;
+            let _ = worker
+                .send(WorkerCommand::Apply(layout.clone(), posts, done))
+                .await;
             answers.push(answer);
         }
         for answer in answers {
@@ -88,19 +90,19 @@ impl Workers {
         }
     }
 
-    pub async fn partings(&self) -> Vec<Parting> {
-        let mut partings = Vec::new();
-        for worker in &self.orders {
+    pub async fn inheritable_flows(&self) -> Vec<InheritedFlow> {
+        let mut inheritable_flows = Vec::new();
+        for worker in &self.commands {
             let (answer, answered) = oneshot::channel();
-            let _ = worker.send(Order::Part(answer)).await;
-            partings.extend(answered.await.unwrap_or_default());
+            let _ = worker.send(WorkerCommand::ListFlows(answer)).await;
+            inheritable_flows.extend(answered.await.unwrap_or_default());
         }
-        partings
+        inheritable_flows
     }
 
-    pub async fn leave(&self, how: Leaving, patience: Duration) {
-        for worker in &self.orders {
-            let _ = worker.send(Order::Leave(how, patience)).await;
+    pub async fn leave(&self, how: Exit, patience: Duration) {
+        for worker in &self.commands {
+            let _ = worker.send(WorkerCommand::Leave(how, patience)).await;
         }
     }
 

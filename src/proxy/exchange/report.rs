@@ -60,7 +60,7 @@ impl Report {
     pub fn trying(&mut self, lease: &Lease, servers_before: usize) {
         self.entry.tries = servers_before as u32 + 1;
         if let Some(details) = &mut self.details {
-            details.server = Some(lease.seat.server.clone());
+            details.server = Some(lease.local.server.clone());
         }
     }
 

@@ -18,8 +18,8 @@ use tokio::io::{Interest, Ready, unix::AsyncFd};
 
 use super::{
     client::UdpClient,
+    handover::InheritedFlow,
     inbox::with_inbox,
-    parting::Parting,
     send::{Dropped, blame, send},
 };
 use crate::{
@@ -47,7 +47,7 @@ pub struct Flow {
     due: Cell<Option<u64>>,
     has_replied: Cell<bool>,
     /// A successor has its socket.
-    parted: Cell<bool>,
+    is_handed_over: Cell<bool>,
     last_heard: Cell<Duration>,
     ended: Cell<Option<Ending>>,
     waker: RefCell<Waker>,
@@ -62,7 +62,7 @@ impl Flow {
             readiness,
             due: Cell::new(None),
             has_replied: Cell::new(false),
-            parted: Cell::new(false),
+            is_handed_over: Cell::new(false),
             last_heard: Cell::new(lease.since),
             lease: RefCell::new(lease),
             ended: Cell::new(None),
@@ -78,14 +78,14 @@ impl Flow {
         self.ended.get().is_none() && self.lease.borrow().server().id == server.id
     }
 
-    pub fn part(&self, client: &UdpClient) -> Option<Parting> {
-        self.parted
+    pub fn hand_over(&self, client: &UdpClient) -> Option<InheritedFlow> {
+        self.is_handed_over
             .set(self.is_usable() && self.due.get().is_none());
-        self.parted.get().then(|| Parting {
-            door: client.socket.clone(),
+        self.is_handed_over.get().then(|| InheritedFlow {
+            listening: client.socket.clone(),
             client: client.route.to,
             called: client.route.from,
-            server: self.lease.borrow().seat.server.clone(),
+            server: self.lease.borrow().local.server.clone(),
             socket: self.upstream.socket.clone(),
             last_heard: self.last_heard.get(),
         })
@@ -161,7 +161,7 @@ impl Flow {
         let idle = watch.listener.routes().config().idle();
         let idle = match watch.phase(cx) {
             Phase::Open | Phase::Removed => idle,
-            Phase::HandedOver if self.parted.get() => {
+            Phase::HandedOver if self.is_handed_over.get() => {
                 return Poll::Ready(Ending(Side::Evenkeel, "upgrade"));
             }
             Phase::HandedOver | Phase::Stopping => idle.min(IDLE_WHEN_LEAVING),

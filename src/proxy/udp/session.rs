@@ -14,7 +14,7 @@ use socket2::Socket;
 use super::{
     client::UdpClient,
     flow::Flow,
-    parting::Parting,
+    handover::InheritedFlow,
     send::{self, Dropped},
 };
 use crate::{
@@ -61,12 +61,16 @@ impl Sessions {
     }
 
     /// Sessions that wait for a number of replies are left out: they finish where they are.
-    pub fn partings(&self) -> Vec<Parting> {
-        let part = |session: &Rc<Session>| {
+    pub fn inheritable_flows(&self) -> Vec<InheritedFlow> {
+        let flows_of = |session: &Rc<Session>| {
             let flows = session.flows.borrow();
-            Vec::from_iter(flows.iter().filter_map(|flow| flow.part(&session.client)))
+            Vec::from_iter(
+                flows
+                    .iter()
+                    .filter_map(|flow| flow.hand_over(&session.client)),
+            )
         };
-        self.table.borrow().values().flat_map(part).collect()
+        self.table.borrow().values().flat_map(flows_of).collect()
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -105,18 +109,18 @@ impl Sessions {
     }
 
     /// Carries on a flow of the process before an upgrade.
-    pub(super) fn resume(self: &Rc<Self>, parting: Parting) {
-        let (listener, key) = (self.state.listener(), (parting.client, parting.called));
+    pub(super) fn resume(self: &Rc<Self>, inherited: InheritedFlow) {
+        let (listener, key) = (self.state.listener(), (inherited.client, inherited.called));
         let resumed = self
             .session(key, &listener, clock::now())
             .and_then(|session| {
                 let routes = listener.routes();
                 let pool = pool(&routes).ok_or(Rejection::NoRoute)?;
-                let lease = pool.resume(&parting.server, parting.last_heard);
-                let address = parting.server.address(self.state.address.port());
-                let socket = UdpSocket::inherit(parting.socket, address);
+                let lease = pool.resume(&inherited.server, inherited.last_heard);
+                let address = inherited.server.address(self.state.address.port());
+                let socket = UdpSocket::inherit(inherited.socket, address);
                 let flow = Flow::new(socket.map_err(|_| Rejection::Resources)?, lease)?;
-                session.client.server.replace(Some(parting.server));
+                session.client.server.replace(Some(inherited.server));
                 self.start(&session, flow);
                 Ok(())
             });
@@ -223,9 +227,9 @@ impl Sessions {
     ) -> Result<(), Dropped> {
         let all = |why| Dropped::new(payloads.len(), why);
         let mut lease = pick(client, routes, now).map_err(|_| all(Rejection::NoServer))?;
-        let seat = lease.seat.clone();
-        let port = seat.server.address(self.state.address.port()).port();
-        let mut sockets = seat.shelf.udp.borrow_mut();
+        let local = lease.local.clone();
+        let port = local.server.address(self.state.address.port()).port();
+        let mut sockets = local.idle.udp.borrow_mut();
         let place = match sockets
             .iter()
             .position(|(socket, _)| socket.server.port() == port)
@@ -260,7 +264,7 @@ fn pick(client: &UdpClient, routes: &Routes, now: Duration) -> Result<Lease, Ref
         now,
     })?;
     if routes.shared.access_log.is_some() {
-        client.server.replace(Some(lease.seat.server.clone()));
+        client.server.replace(Some(lease.local.server.clone()));
         let tries = &mut client.entry.borrow_mut().tries;
         *tries = tries.saturating_add(1);
     }

@@ -58,7 +58,7 @@ pub async fn connect(wanted: Wanted<'_>, took: &mut Option<Duration>) -> Result<
         let stream = connection.send(request, reused)?;
         return Ok(Upstream::Http2(Box::new(stream)));
     }
-    let (idle, owner) = (&lease.seat.shelf, wanted.owner(false));
+    let (idle, owner) = (&lease.local.idle, wanted.owner(false));
     let kept = || (wanted.private.take(lease)).or_else(|| idle.take_http1(owner, lease.since));
     let mut connection = match (wanted.reuse == Reuse::Any).then(kept).flatten() {
         Some(connection) => connection,
@@ -82,7 +82,7 @@ pub fn release(upstream: Upstream, lease: &Lease, private: &PrivateConnections, 
     {
         match connection.is_private {
             true => private.put(lease, connection),
-            false => (lease.seat.shelf).put_http1(connection, now + lease.config().idle_timeout),
+            false => (lease.local.idle).put_http1(connection, now + lease.config().idle_timeout),
         }
     }
 }
@@ -113,7 +113,7 @@ impl Wanted<'_> {
         took: &mut Option<Duration>,
     ) -> Result<(Rc<http2::Connection>, bool), Failure> {
         let (idle, owner) = (
-            &self.lease.seat.shelf,
+            &self.lease.local.idle,
             self.owner(self.private.has_login(self.lease)),
         );
         let opened_since = match self.reuse {
@@ -152,7 +152,7 @@ impl Wanted<'_> {
         owner: Owner,
         took: &mut Option<Duration>,
     ) -> Result<Rc<http2::Connection>, Failure> {
-        let idle = &self.lease.seat.shelf;
+        let idle = &self.lease.local.idle;
         let generation = idle.generation.get();
         let (stream, token) = Box::pin(self.dial(Alpn::Http2, took)).await?;
         let opened =

@@ -93,7 +93,7 @@ impl IdleConnections {
     }
 }
 
-impl pool::Shelf for IdleConnections {
+impl pool::Idle for IdleConnections {
     fn tidy(&self, now: Duration) -> bool {
         let (mut http1, mut http2) = (self.http1.borrow_mut(), self.http2.borrow_mut());
         let mut udp = self.udp.borrow_mut();

@@ -9,7 +9,7 @@ use super::{
     http1,
     idle::{IdleConnections, Lease, Pool},
 };
-use crate::pool::Seat;
+use crate::pool::LocalServer;
 
 /// Servers for each client connection. The oldest login is forgotten.
 const MAX_SERVERS: usize = 8;
@@ -19,7 +19,7 @@ pub struct PrivateConnections(RefCell<Vec<Login>>);
 
 struct Login {
     pool: Arc<str>,
-    server: Rc<Seat<IdleConnections>>,
+    server: Rc<LocalServer<IdleConnections>>,
     sticky_key: u64,
     /// `None` while a request has it. HTTP/2 connections stay with the server's idle ones.
     connection: Option<Box<http1::Connection>>,
@@ -44,7 +44,7 @@ impl PrivateConnections {
             logins.reserve_exact(1);
             logins.push(Login {
                 pool: pool.pool.name.clone(),
-                server: lease.seat.clone(),
+                server: lease.local.clone(),
                 sticky_key: lease.sticky_key(),
                 connection: None,
             });
@@ -57,7 +57,7 @@ impl PrivateConnections {
 
     pub(super) fn take(&self, lease: &Lease) -> Option<Box<http1::Connection>> {
         let mut connection = self.with_login(lease, |login| login.connection.take())??;
-        let is_current = connection.generation == lease.seat.shelf.generation.get();
+        let is_current = connection.generation == lease.local.idle.generation.get();
         (is_current && connection.is_reusable()).then_some(connection)
     }
 
@@ -67,7 +67,7 @@ impl PrivateConnections {
 
     fn with_login<R>(&self, lease: &Lease, work: impl FnOnce(&mut Login) -> R) -> Option<R> {
         let mut logins = self.0.borrow_mut();
-        let login = (logins.iter_mut()).find(|login| Rc::ptr_eq(&login.server, &lease.seat));
+        let login = (logins.iter_mut()).find(|login| Rc::ptr_eq(&login.server, &lease.local));
         login.map(work)
     }
 }

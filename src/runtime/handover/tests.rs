@@ -10,7 +10,7 @@ use crate::{
     config,
     discovery::Discovery,
     net::listen::Transport,
-    pool::{Ask, Hub, Local, Pool, Settings, Shelf},
+    pool::{Ask, Hub, Idle, Local, Pool, Settings},
     runtime::pools::Pools,
 };
 
@@ -106,7 +106,7 @@ fn version_1_gives_each_server_its_state() {
 #[derive(Default)]
 struct Bare;
 
-impl Shelf for Bare {
+impl Idle for Bare {
     fn tidy(&self, _: Duration) -> bool {
         false
     }

@@ -11,9 +11,9 @@ use socket2::Socket;
 use crate::pool::Server;
 
 /// One session's socket to one server.
-pub struct Parting {
+pub struct InheritedFlow {
     /// The listening socket that its client reaches.
-    pub door: Arc<Socket>,
+    pub listening: Arc<Socket>,
     pub client: SocketAddr,
     /// The local address that the client called, on a wildcard listener.
     pub called: Option<IpAddr>,
