@@ -22,7 +22,7 @@ const WRONG_LOGIN: &str = "password_file = 'wrong'";
 fn checking(servers: &[SocketAddr], keys: &[&str]) -> Launch {
     let servers = Vec::from_iter(servers.iter().map(ToString::to_string));
     let (front, keys) = (free_address(), keys.join("\n"));
-    let timeout = if keys.contains("timeout") {
+    let timeout = if keys.contains("timeout = '") {
         ""
     } else {
         "timeout = '20s'"

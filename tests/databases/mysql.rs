@@ -5,7 +5,7 @@ use super::{servers::Mysql, *};
 const USER: &str = "type = 'mysql'\nuser = 'probe'";
 
 /// What MariaDB and MySQL have in common.
-fn logins_queries_and_roles(server: &mut Mysql) {
+fn logins_queries_and_roles(server: &mut Mysql, time_limit: &str) {
     let at = server.address;
     let tls = "tls = { ca = 'ca.pem', server_name = 'db.test' }";
     let cipher = "query = \"SHOW SESSION STATUS LIKE 'Ssl_version'\"\nexpect = 'TLSv1.3'";
@@ -43,6 +43,11 @@ fn logins_queries_and_roles(server: &mut Mysql) {
         &[USER, LOGIN, "database = 'other'"],
         "to database 'other'",
     );
+
+    for limit in ["@@lock_wait_timeout = 20", time_limit] {
+        let query = format!("query = 'SELECT {limit}'\nexpect = '1'");
+        passes(at, &[USER, LOGIN, &query], "result matches");
+    }
 
     let rows = "query = 'SELECT NULL, REPEAT(1, 300), 2 UNION ALL SELECT 3, 4, 5'\nexpect = '2'";
     passes(at, &[USER, LOGIN, rows], "result matches");
@@ -86,7 +91,7 @@ fn logins_queries_and_roles(server: &mut Mysql) {
 #[ignore = "run by make test-system"]
 fn mariadb() {
     let mut server = Mysql::mariadb(&[], &["--skip-name-resolve"]);
-    logins_queries_and_roles(&mut server);
+    logins_queries_and_roles(&mut server, "@@max_statement_time = 20");
 
     // A server outside a Galera cluster is not synced.
     let manual = include_str!("../../docs/check-recipes.md").lines();
@@ -159,5 +164,5 @@ fn mariadb_never_blocks_the_balancer_even_when_logins_fail() {
 #[ignore = "run by make test-mysql"]
 fn oracle_mysql() {
     let bin = std::env::var("MYSQL_BIN").expect("MYSQL_BIN names the folder of mysqld");
-    logins_queries_and_roles(&mut Mysql::oracle(&bin));
+    logins_queries_and_roles(&mut Mysql::oracle(&bin), "@@max_execution_time = 20000");
 }

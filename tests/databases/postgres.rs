@@ -151,3 +151,28 @@ fn roles_and_servers_that_cannot_serve() {
         "FATAL: the database system is shutting down",
     );
 }
+
+#[test]
+#[ignore = "run by make test-system"]
+fn a_blocked_query_does_not_keep_its_connection() {
+    let server = Postgres::start();
+    let at = server.address;
+    server.sql("CREATE TABLE t (a int)");
+    let limit = "query = 'SHOW statement_timeout'\nexpect = '20s'";
+    passes(at, &[TRUSTED, limit], "result matches");
+    let _holder = Daemon::spawn(&mut psql_command(at, "BEGIN; LOCK t; SELECT pg_sleep(600)"));
+    let count = |condition: &str| {
+        server.sql(&format!(
+            "SELECT count(*) FROM pg_stat_activity WHERE {condition}"
+        ))
+    };
+    eventually("t is locked", || count("wait_event = 'PgSleep'") == "1");
+    let blocked = [TRUSTED, "query = 'SELECT a FROM t'\ntimeout = '300ms'"];
+    eventually("the server gives up on a query", || {
+        checking(&[at], &blocked).cli(&["probe"]).exits(1);
+        server.process.stderr().contains("due to statement timeout")
+    });
+    eventually("no probe is left", || {
+        count("application_name = 'evenkeel'") == "0"
+    });
+}

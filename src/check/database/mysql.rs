@@ -1,5 +1,7 @@
 //! The `mysql` check, for MySQL and MariaDB.
 
+use std::time::Duration;
+
 use super::{
     mysql_login,
     mysql_packets::{EOF, OK, Packets, not_mysql, take_number},
@@ -15,11 +17,30 @@ const NULL: u8 = 0xfb;
 
 pub async fn probe(probe: &Probe<'_>, check: &DatabaseCheck) -> Step<()> {
     let mut server = mysql_login::log_in(probe, check).await?;
+    if check.query.is_some() {
+        probe.waiting_for("result of the query");
+        // A proxy or another kind of server may refuse these settings, and still run the query.
+        let _ = server.query(&time_limits(probe.check.timeout)).await;
+    }
     let outcome = sql::examine(probe, check, &mut server).await;
     server
         .session
         .finish(probe, outcome, &mysql_login::goodbye())
         .await
+}
+
+/// Has the server give up on a statement that the probe no longer waits for, which would keep its
+/// connection. Only MariaDB runs the first comment, and only MySQL the second.
+fn time_limits(timeout: Duration) -> String {
+    let millis = timeout.as_millis().clamp(1, i32::MAX as u128);
+    let seconds = millis.div_ceil(1000);
+    format!(
+        "SET SESSION lock_wait_timeout = {seconds} \
+         /*M!100101 , max_statement_time = {}.{:03} */ \
+         /*!50708 , max_execution_time = {millis}, innodb_lock_wait_timeout = {seconds} */",
+        millis / 1000,
+        millis % 1000
+    )
 }
 
 impl Sql for Packets {

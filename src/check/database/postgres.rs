@@ -1,6 +1,6 @@
 //! The `postgres` check.
 
-use std::io;
+use std::{io, time::Duration};
 
 use bytes::BytesMut;
 use fallible_iterator::FallibleIterator;
@@ -51,7 +51,10 @@ pub async fn probe(probe: &Probe<'_>, check: &DatabaseCheck) -> Step<()> {
     server
         .log_in(check, probe.settings.login.password.as_deref())
         .await?;
-    let outcome = sql::examine(probe, check, &mut server).await;
+    let outcome = match check.query {
+        Some(_) => sql::examine(probe, check, &mut Timed(&mut server, probe.check.timeout)).await,
+        None => sql::examine(probe, check, &mut server).await,
+    };
     let mut goodbye = BytesMut::new();
     frontend::terminate(&mut goodbye);
     server.0.finish(probe, outcome, &goodbye).await
@@ -189,6 +192,21 @@ impl Sql for Postgres {
                 _ => return Err(unexpected()),
             }
         }
+    }
+}
+
+/// Has the server give up on each statement after this long. One that waits for a lock does not
+/// notice that the probe has left, and would keep its connection.
+struct Timed<'a>(&'a mut Postgres, Duration);
+
+impl Sql for Timed<'_> {
+    const IS_REPLICA: &'static str = Postgres::IS_REPLICA;
+
+    async fn query(&mut self, statement: &str) -> Step<Cell> {
+        // One message is one transaction, so a session that PgBouncer shares is left as it was.
+        let millis = self.1.as_millis().clamp(1, i32::MAX as u128);
+        let timed = format!("SET LOCAL statement_timeout = {millis}; {statement}");
+        self.0.query(&timed).await
     }
 }
 
