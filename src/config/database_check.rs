@@ -76,8 +76,7 @@ fn variable_name(text: &str) -> Result<String, String> {
     match is_name && !text.is_empty() {
         true => Ok(text.into()),
         false => Err(
-            "this is the name of a variable, not the password; write one like \"DB_PASSWORD\""
-                .into(),
+            "this is the name of a variable, not the password; write one like DB_PASSWORD".into(),
         ),
     }
 }

@@ -7,7 +7,7 @@ use regex::{Captures, Regex};
 const HIDDEN: &str = "[hidden]";
 
 /// How the names of keys, headers and query parameters that hold a secret end.
-const NAMES: &str = r"(?:pass(?:word|wd|phrase)|pwd|secret|token|authorization|cookie|credentials?|(?:api|auth|access|private|secret)[-_]?key|(?-u:\b)(?:pass|auth))";
+const NAMES: &str = r"(?:pass(?:word|wd|phrase)(?:[-_]?env)?|pwd|secret|token|authorization|cookie|credentials?|(?:api|auth|access|private|secret)[-_]?key|(?-u:\b)(?:pass|auth))";
 
 /// In each, the first group that matched stays and the rest of the match is secret.
 static PATTERNS: LazyLock<[Regex; 6]> = LazyLock::new(|| {
