@@ -8,6 +8,7 @@ mod icmp_error;
 mod icmp_limit;
 mod icmp_socket;
 mod limits;
+mod password;
 mod ping;
 mod preflight;
 mod probe;

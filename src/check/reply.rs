@@ -65,12 +65,25 @@ pub fn printable(message: &str) -> String {
         if line.len() >= MAX_MESSAGE {
             return line + "...";
         }
-        match character {
-            ' '..='~' => line.push(character),
-            _ => line.extend(character.escape_default()),
-        }
+        push_escaped(&mut line, character);
     }
     line
+}
+
+/// As [`printable`], at any length.
+pub fn escape(text: &str) -> String {
+    let mut line = String::new();
+    for character in text.chars() {
+        push_escaped(&mut line, character);
+    }
+    line
+}
+
+fn push_escaped(line: &mut String, character: char) {
+    match character {
+        ' '..='~' => line.push(character),
+        _ => line.extend(character.escape_default()),
+    }
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use tokio::time::timeout_at;
 
 use super::{
     database::{mysql, postgres, redis},
-    dns, grpc, http, ping,
+    dns, grpc, http, password, ping,
     probe::Probe,
     steps, syn, tcp, tls, udp,
 };
@@ -50,7 +50,10 @@ pub async fn run_probe(probe: &Probe<'_>, deadline: Duration) {
     };
     match outcome {
         Ok(Ok(())) => {}
-        Ok(Err(verdict)) => probe.decide(verdict),
+        Ok(Err(verdict)) => probe.decide(password::hide(
+            verdict,
+            probe.settings.login.password.as_deref(),
+        )),
         Err(_) => probe.decide(probe.timed_out()),
     }
 }

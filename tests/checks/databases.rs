@@ -166,3 +166,47 @@ fn a_dns_reply_must_be_a_response_to_the_query() {
         "REFUSED for app.test. A",
     );
 }
+
+fn postgres_error(fields: &[u8]) -> Vec<u8> {
+    [
+        b"E",
+        &(fields.len() as u32 + 5).to_be_bytes()[..],
+        fields,
+        b"\0",
+    ]
+    .concat()
+}
+
+#[test]
+fn a_password_that_the_server_repeats_is_hidden() {
+    let password = "hunter\"2\\ wörd";
+    // The longer ones put the password where a quotation or a message is cut.
+    for padding in [0, 40, 221, 233] {
+        let text = format!("{}{password} is wrong", "x".repeat(padding));
+        let length = (text.len() as u32 + 3).to_le_bytes();
+        let mysql = [&length[..], &[0xff, 1, 0], text.as_bytes()].concat();
+        for (keys, reply, is_shown) in [
+            (
+                POSTGRES,
+                postgres_error(format!("M{text}\0").as_bytes()),
+                true,
+            ),
+            (MYSQL, mysql, padding < 233),
+            (REDIS, format!("-{text}\r\n").into(), true),
+            (REDIS, format!("?{text}\r\n").into(), padding <= 40),
+        ] {
+            let server = sending(&reply, b"");
+            let launch = one(
+                "tcp",
+                &server,
+                &[PATIENT, keys, "check.password_file = 'pw'"],
+            );
+            let output = launch.file("pw", password).cli(&["probe"]).exits(1).text();
+            assert!(
+                !output.contains("hunt") && !output.contains("rd is"),
+                "{output}"
+            );
+            assert_eq!(output.contains("[hidden]"), is_shown, "{output}");
+        }
+    }
+}

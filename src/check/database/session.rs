@@ -4,6 +4,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 
 use crate::{
     check::{
+        password,
         probe::Probe,
         reply::{MAX_READ, printable},
         stream::{self, Stream, Talk},
@@ -102,7 +103,11 @@ impl Session {
         outcome: Step<Verdict>,
         goodbye: &[u8],
     ) -> Step<()> {
-        probe.decide(outcome.unwrap_or_else(|failure| failure));
+        let verdict = outcome.unwrap_or_else(|failure| failure);
+        probe.decide(password::hide(
+            verdict,
+            probe.settings.login.password.as_deref(),
+        ));
         self.send(goodbye).await?;
         stream::close_after_server(self.stream).await;
         Ok(())
