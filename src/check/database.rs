@@ -1,6 +1,7 @@
 //! The `postgres`, `mysql` and `redis` checks.
 
 pub mod mysql;
+mod mysql_connect;
 mod mysql_login;
 mod mysql_packets;
 pub mod postgres;

@@ -44,7 +44,9 @@ pub async fn run_probe(probe: &Probe<'_>, deadline: Duration) {
         CheckKind::Postgres(check) => {
             timeout_at(limit, Box::pin(postgres::probe(probe, check))).await
         }
-        CheckKind::Mysql(check) => timeout_at(limit, Box::pin(mysql::probe(probe, check))).await,
+        CheckKind::Mysql(check) => {
+            timeout_at(limit, Box::pin(mysql::probe(probe, check, limit))).await
+        }
         CheckKind::Redis(check) => timeout_at(limit, Box::pin(redis::probe(probe, check))).await,
         CheckKind::Dns(check) => timeout_at(limit, Box::pin(dns::probe(probe, check))).await,
     };

@@ -210,3 +210,17 @@ fn a_password_that_the_server_repeats_is_hidden() {
         }
     }
 }
+
+#[test]
+fn mysql_probes_get_past_connections_that_stay_silent() {
+    let accepted = std::sync::atomic::AtomicUsize::new(0);
+    let server = TcpServer::start(move |mut stream| {
+        if accepted.fetch_add(1, std::sync::atomic::Ordering::Relaxed) >= 2 {
+            stream.write_all(&mysql_session())?;
+        }
+        stream.read_to_end(&mut Vec::new()).map(drop)
+    });
+    let lb = one("tcp", &server, &[MYSQL, HASTY, "check.interval = '10ms'"]).start_alive();
+    eventually("a probe passes", || results(&lb, &server, "pass") > 0.0);
+    assert!(results(&lb, &server, "fail") >= 2.0);
+}

@@ -123,9 +123,7 @@ fn mariadb() {
 
 /// Loopback's first address is exempt from blocking, so the probes come from another. The server
 /// looks up its name, which must not leave this host.
-#[test]
-#[ignore = "run by make test-system"]
-fn mariadb_never_blocks_the_balancer_even_when_logins_fail() {
+fn with_mariadb_that_blocks(options: &[&str], test: impl FnOnce(Mysql) + Send) {
     Netns::create().enter(|| {
         // A host whose name cannot be looked up is never counted.
         let dir = temp_dir();
@@ -133,7 +131,41 @@ fn mariadb_never_blocks_the_balancer_even_when_logins_fail() {
         std::fs::write(&hosts, "127.0.0.1 localhost\n127.0.0.9 lb.test\n").unwrap();
         let script = r#"mount --bind "$0" /etc/hosts && exec "$@""#;
         let wrapper = ["unshare", "--mount", "sh", "-c", script, &hosts];
-        let server = Mysql::mariadb(&wrapper, &["--skip-ssl", "--max-connect-errors=5"]);
+        test(Mysql::mariadb(&wrapper, options));
+    });
+}
+
+#[test]
+#[ignore = "run by make test-system"]
+fn mariadb_does_not_block_the_balancer_when_it_thaws() {
+    with_mariadb_that_blocks(&["--skip-ssl", "--max-connect-errors=20"], |mut server| {
+        let (at, source) = (server.address, "source = '127.0.0.9'");
+        passes(at, &[USER, LOGIN, source], "logged in");
+        server.process.signal(Signal::STOP);
+        let brisk = "interval = '10ms'\ntimeout = '100ms'";
+        let lb = checking(&[at], &[USER, LOGIN, source, brisk]).start_alive();
+        let count = |result| lb.metric("evenkeel_server_checks_total", &[("result", result)]);
+        for goal in [10.0, 20.0, 30.0] {
+            eventually("more probes fail", || count("fail") >= goal);
+        }
+        eventually("the reason is the same", || {
+            lb.server("p", at)["reason"]
+                .to_string()
+                .contains("no greeting from the server in 100ms")
+        });
+        server.process.signal(Signal::CONT);
+        eventually("a probe passes", || count("pass") > 0.0);
+        let aborted = server.sql("SHOW GLOBAL STATUS LIKE 'Aborted_connects'");
+        let aborted: u32 = aborted.split_whitespace().last().unwrap().parse().unwrap();
+        assert!(aborted < 15, "{aborted} logins were left unfinished");
+        passes(at, &[USER, LOGIN, source], "logged in");
+    });
+}
+
+#[test]
+#[ignore = "run by make test-system"]
+fn mariadb_never_blocks_the_balancer_even_when_logins_fail() {
+    with_mariadb_that_blocks(&["--skip-ssl", "--max-connect-errors=5"], |server| {
         let (at, source) = (server.address, "source = '127.0.0.9'");
         probe_often(at, &[USER, WRONG_LOGIN, source], "fail", 20);
         probe_often(at, &[USER, LOGIN, source, "tls.verify = false"], "fail", 20);

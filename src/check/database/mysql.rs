@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use super::{
+    mysql_connect::{Connection, connect},
     mysql_login,
     mysql_packets::{EOF, OK, Packets, not_mysql, take_number},
     sql::{self, Cell, Sql},
@@ -15,8 +18,18 @@ use crate::{
 const QUERY: u8 = 0x03;
 const NULL: u8 = 0xfb;
 
-pub async fn probe(probe: &Probe<'_>, check: &DatabaseCheck) -> Step<()> {
-    let mut server = mysql_login::log_in(probe, check).await?;
+pub async fn probe(probe: &Probe<'_>, check: &DatabaseCheck, limit: Instant) -> Step<()> {
+    let mut server = loop {
+        match connect(probe, limit).await? {
+            Connection::New(session) => break mysql_login::log_in(probe, check, session).await?,
+            // Its login is finished for the server's sake. Only a new one shows how the server is.
+            Connection::Late(session) => {
+                if let Ok(server) = mysql_login::log_in(probe, check, session).await {
+                    let _ = server.session.leave(&mysql_login::goodbye()).await;
+                }
+            }
+        }
+    };
     if check.query.is_some() {
         probe.waiting_for("result of the query");
         // A proxy or another kind of server may refuse these settings, and still run the query.

@@ -74,9 +74,9 @@ impl Greeting {
     }
 }
 
-pub async fn log_in(probe: &Probe<'_>, check: &DatabaseCheck) -> Step<Packets> {
+pub async fn log_in(probe: &Probe<'_>, check: &DatabaseCheck, session: Session) -> Step<Packets> {
     let mut server = Packets {
-        session: Session::connect(probe).await?,
+        session,
         sequence: 0,
     };
     probe.waiting_for("greeting from the server");

@@ -33,7 +33,7 @@ impl Session {
         }))
     }
 
-    fn on(stream: Box<dyn Stream>) -> Self {
+    pub fn on(stream: Box<dyn Stream>) -> Self {
         Self {
             stream: BufReader::with_capacity(1024, stream),
             allowance: MAX_READ,
@@ -98,7 +98,7 @@ impl Session {
 
     /// Gives the verdict, and ends the session as a client should, so that the server logs nothing.
     pub async fn finish(
-        mut self,
+        self,
         probe: &Probe<'_>,
         outcome: Step<Verdict>,
         goodbye: &[u8],
@@ -108,6 +108,10 @@ impl Session {
             verdict,
             probe.settings.login.password.as_deref(),
         ));
+        self.leave(goodbye).await
+    }
+
+    pub async fn leave(mut self, goodbye: &[u8]) -> Step<()> {
         self.send(goodbye).await?;
         stream::close_after_server(self.stream).await;
         Ok(())
