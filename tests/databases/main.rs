@@ -5,6 +5,7 @@ mod support;
 
 mod dns;
 mod failover;
+mod mariadb_failover;
 mod mysql;
 mod postgres;
 mod redis;

@@ -165,6 +165,7 @@ pub struct Mysql {
     pub address: SocketAddr,
     pub process: Daemon,
     pub ca: String,
+    command: Command,
     client: String,
     dir: TempDir,
 }
@@ -234,14 +235,29 @@ impl Mysql {
             address,
             process,
             ca,
+            command: server,
             client,
             dir,
         };
-        eventually("the server is ready", || {
-            server.try_sql("SELECT 1").code == Some(0)
-        });
+        server.wait_until_ready();
         server.sql(&format!("CREATE USER probe IDENTIFIED BY '{PASSWORD}'"));
         server
+    }
+
+    fn wait_until_ready(&self) {
+        eventually("the server is ready", || {
+            self.try_sql("SELECT 1").code == Some(0)
+        });
+    }
+
+    pub fn stop(&mut self) {
+        self.process.signal(Signal::TERM);
+        wait_for("the server stops", || self.process.status());
+    }
+
+    pub fn start_again(&mut self) {
+        self.process = Daemon::spawn(&mut self.command);
+        self.wait_until_ready();
     }
 
     fn try_sql(&self, statement: &str) -> Output {
