@@ -49,6 +49,23 @@ fn logins_queries_and_roles(server: &mut Mysql, time_limit: &str) {
         passes(at, &[USER, LOGIN, &query], "result matches");
     }
 
+    server.sql(
+        "DELIMITER //
+        CREATE PROCEDURE app.two() BEGIN SELECT 1, 2; SELECT 3; END//
+        CREATE PROCEDURE app.broken() BEGIN SELECT 1; SELECT nothing; END//
+        GRANT EXECUTE ON app.* TO probe//",
+    );
+    passes(
+        at,
+        &[USER, LOGIN, "query = 'CALL app.two()'\nexpect = '2'"],
+        "result matches",
+    );
+    fails(
+        at,
+        &[USER, LOGIN, "query = 'CALL app.broken()'"],
+        "ERROR 1054",
+    );
+
     let rows = "query = 'SELECT NULL, REPEAT(1, 300), 2 UNION ALL SELECT 3, 4, 5'\nexpect = '2'";
     passes(at, &[USER, LOGIN, rows], "result matches");
     for (query, reason) in [

@@ -17,6 +17,7 @@ use crate::{
 
 const QUERY: u8 = 0x03;
 const NULL: u8 = 0xfb;
+const MORE_RESULTS: u8 = 1 << 3;
 
 pub async fn probe(probe: &Probe<'_>, check: &DatabaseCheck, limit: Instant) -> Step<()> {
     let mut server = loop {
@@ -63,24 +64,38 @@ impl Sql for Packets {
         self.sequence = 0;
         self.send(&[&[QUERY], statement.as_bytes()].concat())
             .await?;
-        let first = self.receive().await?;
-        if first[0] == OK {
-            return Ok(Cell::NoRow);
-        }
-        // This also refuses a request for a local file.
-        let columns = take_number(&mut &first[..]).ok_or_else(|| not_mysql(&first))?;
-        while !is_end(&self.receive().await?) {}
         let mut cell = Cell::NoRow;
+        // A procedure gives several results.
         loop {
-            let row = self.receive().await?;
-            if is_end(&row) {
-                return Ok(cell);
+            let mut packet = self.receive().await?;
+            if packet[0] != OK {
+                // This also refuses a request for a local file.
+                let columns = take_number(&mut &packet[..]).ok_or_else(|| not_mysql(&packet))?;
+                while !is_end(&self.receive().await?) {}
+                packet = self.receive().await?;
+                while !is_end(&packet) {
+                    if cell == Cell::NoRow {
+                        cell = last_cell(&packet, columns).ok_or_else(|| not_mysql(&packet))?;
+                    }
+                    packet = self.receive().await?;
+                }
             }
-            if cell == Cell::NoRow {
-                cell = last_cell(&row, columns).ok_or_else(|| not_mysql(&row))?;
+            if status(&packet).is_none_or(|status| status & MORE_RESULTS == 0) {
+                return Ok(cell);
             }
         }
     }
+}
+
+/// The low byte of the status flags in the packet that ends a result.
+fn status(packet: &[u8]) -> Option<u8> {
+    let (&kind, mut rest) = packet.split_first()?;
+    if kind == EOF {
+        return rest.get(2).copied();
+    }
+    let _affected_rows = take_number(&mut rest)?;
+    let _last_insert_id = take_number(&mut rest)?;
+    rest.first().copied()
 }
 
 /// A row can start with the same byte, but is then longer.

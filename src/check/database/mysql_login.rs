@@ -33,6 +33,7 @@ const WITH_DATABASE: u32 = 1 << 3;
 const PROTOCOL_41: u32 = 1 << 9;
 const SSL: u32 = 1 << 11;
 const SECURE_CONNECTION: u32 = 1 << 15;
+const MULTI_RESULTS: u32 = 1 << 17;
 const PLUGIN_AUTH: u32 = 1 << 19;
 
 // `caching_sha2_password` sends these after `MORE_DATA`.
@@ -95,6 +96,7 @@ pub async fn log_in(probe: &Probe<'_>, check: &DatabaseCheck, session: Session) 
     let flags = LONG_PASSWORD
         | PROTOCOL_41
         | SECURE_CONNECTION
+        | MULTI_RESULTS
         | PLUGIN_AUTH
         | database.map_or(0, |_| WITH_DATABASE)
         | connector.map_or(0, |_| SSL);
