@@ -268,3 +268,23 @@ fn the_examples_pass_strictly() {
         assert_eq!((run.code, run.stderr.as_str()), (Some(0), ""), "{name}");
     }
 }
+
+#[test]
+fn a_pools_tls_beside_a_check_that_negotiates_its_own() {
+    let pool = |check: &str| {
+        file(
+            "tcp",
+            "",
+            &format!("tls.verify = false\ncheck.user = 'a'\ncheck.type = '{check}'"),
+        )
+    };
+    for check in ["postgres", "mysql"] {
+        warns(
+            &pool(check),
+            "pools.p.tls",
+            "tls.verify",
+            "«check.tls».verify",
+        );
+    }
+    assert_clean(&pool("redis"));
+}

@@ -45,6 +45,16 @@ pub fn lint(pool_table: Table, pool: &Pool, usage: &Usage) {
             "`expect` searches the body, not the status line; write status = {status} in its place"
         ));
     }
+    if let CheckKind::Postgres(database) | CheckKind::Mysql(database) = &check.kind
+        && pool.tls.is_some()
+        && database.tls.is_none()
+    {
+        pool_table.warn_at("tls", format_args!(
+            "a {} server negotiates TLS inside its protocol, so with this key probes and clients \
+             fail unless a TLS proxy is in front of it; to encrypt probes, write check.tls in its place",
+            check.kind.name()
+        ));
+    }
     if let Some(listener) = usage.stream
         && check.role == Role::Any
         && !pool_table.has("fail_open")
