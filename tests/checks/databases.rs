@@ -224,3 +224,17 @@ fn mysql_probes_get_past_connections_that_stay_silent() {
     eventually("a probe passes", || results(&lb, &server, "pass") > 0.0);
     assert!(results(&lb, &server, "fail") >= 2.0);
 }
+
+#[test]
+fn an_error_with_no_text_still_gives_a_reason() {
+    for (keys, reply) in [
+        (POSTGRES, postgres_error(b"")),
+        (POSTGRES, postgres_error(b"S\0M\0")),
+        (REDIS, b"-\r\n-\r\n".into()),
+    ] {
+        fails(
+            one("tcp", &sending(&reply, b""), &[PATIENT, keys]),
+            "an error with no text",
+        );
+    }
+}

@@ -212,9 +212,9 @@ impl Sql for Timed<'_> {
 
 /// As psql shows it: "FATAL: the database system is starting up".
 fn describe(error: &ErrorResponseBody) -> io::Result<Verdict> {
-    let wanted = error
-        .fields()
-        .filter(|field| Ok(matches!(field.type_(), b'S' | b'M' | b'D')));
+    let wanted = error.fields().filter(|field| {
+        Ok(matches!(field.type_(), b'S' | b'M' | b'D') && !field.value_bytes().is_empty())
+    });
     let parts: Vec<_> = wanted
         .map(|field| Ok(field.value_bytes().to_vec()))
         .collect()?;

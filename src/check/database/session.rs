@@ -124,6 +124,9 @@ fn closed_early() -> Verdict {
 
 /// A server's own words, as a reason.
 pub fn server_error(message: &[u8]) -> Verdict {
+    if message.trim_ascii().is_empty() {
+        return Verdict::fail("the server sent an error with no text");
+    }
     Verdict::fail(printable(&String::from_utf8_lossy(message)))
 }
 
