@@ -142,11 +142,12 @@ async fn outcome(prober: &Prober, settings: &Settings, server: &Server) -> Outco
     let (verdict, took) = result.into_inner();
     let role = match &verdict {
         Verdict::Reported(_, findings) => findings.role,
+        Verdict::FailInRole(_, role) => Some(*role),
         _ => None,
     };
     let (passed, reason) = match verdict {
         Verdict::Pass(reason) | Verdict::Reported(reason, _) => (true, reason.into_owned()),
-        Verdict::Fail(reason) => (false, reason.into_owned()),
+        Verdict::Fail(reason) | Verdict::FailInRole(reason, _) => (false, reason.into_owned()),
         Verdict::Local(cause) => (false, format!("this host could not probe: {cause}")),
     };
     Outcome {

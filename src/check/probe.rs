@@ -15,7 +15,7 @@ use super::{
     verdict::{Step, Verdict},
 };
 use crate::{
-    config::{Check, CheckKind, format_duration},
+    config::{Check, CheckKind, Role, format_duration},
     pool::{Server, Settings},
     tls::Connector,
 };
@@ -60,6 +60,7 @@ pub struct Probe<'a> {
     silence: Cell<Option<Silence>>,
     /// Set once an HTTP request is on its way.
     request: Cell<Option<RequestLine>>,
+    role: Cell<Option<Role>>,
 }
 
 impl<'a> Probe<'a> {
@@ -78,6 +79,7 @@ impl<'a> Probe<'a> {
             report: Cell::new(Some(report)),
             silence: Cell::new(None),
             request: Cell::new(None),
+            role: Cell::new(None),
         }
     }
 
@@ -98,13 +100,19 @@ impl<'a> Probe<'a> {
     /// Gives the verdict. Only the first counts.
     pub fn decide(&self, verdict: Verdict) {
         if let Some(report) = self.report.take() {
-            report(match (verdict, self.request.take()) {
-                (Verdict::Fail(reason), Some(request)) => {
+            report(match (verdict, self.request.take(), self.role.get()) {
+                (Verdict::Fail(reason), _, Some(role)) => Verdict::FailInRole(reason, role),
+                (Verdict::Fail(reason), Some(request), _) => {
                     Verdict::fail(format!("{reason} ({request})"))
                 }
-                (verdict, _) => verdict,
+                (verdict, ..) => verdict,
             });
         }
+    }
+
+    /// From here on, a failure or a timeout still tells that the server has this role.
+    pub fn found_role(&self, role: Role) {
+        self.role.set(Some(role));
     }
 
     /// From here on, the reason for a failure shows this request.

@@ -310,6 +310,7 @@ impl Flight {
             Verdict::Pass(reason) => (Outcome::from(true), reason),
             Verdict::Reported(reason, findings) => (Outcome::Passed(findings), reason),
             Verdict::Fail(reason) => (Outcome::from(false), reason),
+            Verdict::FailInRole(reason, role) => (Outcome::FailedInRole(role), reason),
             Verdict::Local(cause) => {
                 if self.scheduler.local_failure.is_news(now) {
                     warn!("this host cannot run some probes, which count as nothing: {cause}");

@@ -3,7 +3,7 @@
 use std::{borrow::Cow, io};
 
 use super::reply::printable;
-use crate::{net, pool::Findings, tls};
+use crate::{config::Role, net, pool::Findings, tls};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Verdict {
@@ -11,6 +11,8 @@ pub enum Verdict {
     /// A pass that found something out.
     Reported(Cow<'static, str>, Findings),
     Fail(Cow<'static, str>),
+    /// A failure that came after the server had reported this role.
+    FailInRole(Cow<'static, str>, Role),
     /// This host ran out of something, which says nothing about the server.
     Local(Cow<'static, str>),
 }

@@ -65,8 +65,10 @@ impl Admission {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Told {
-    /// `None` if its latest probe failed or asked for no role.
+    /// `None` if its latest probe learned no role.
     pub is_primary: Option<bool>,
+    /// Its latest probe failed, perhaps after it had learned the role.
+    pub failed: bool,
     pub drained: bool,
     pub weight_percent: u8,
 }
@@ -75,6 +77,7 @@ impl Default for Told {
     fn default() -> Self {
         Self {
             is_primary: None,
+            failed: false,
             drained: false,
             weight_percent: 100,
         }
@@ -168,6 +171,11 @@ impl Member {
     /// Whether it works, but is a replica where `wanted` is a primary or the other way round.
     pub fn has_other_role(&self, wanted: Role) -> bool {
         wanted != Role::Any && self.told.is_primary == Some(wanted == Role::Replica)
+    }
+
+    /// Whether its latest probe passed and found a primary.
+    pub fn is_working_primary(&self) -> bool {
+        self.told.is_primary == Some(true) && !self.told.failed
     }
 
     pub fn give_weight(&mut self, spec: &Spec) {

@@ -101,7 +101,7 @@ impl Pool {
                 _ => Admission::Refused,
             };
             let is_chosen = admission == Admission::Admitted && member.admission != admission;
-            if is_chosen && before == State::Unhealthy && member.told.is_primary == Some(true) {
+            if is_chosen && before == State::Unhealthy && member.is_working_primary() {
                 // Writes have nowhere else to go, so it does not wait for `healthy_threshold`.
                 member.health.enter(State::Healthy);
             }

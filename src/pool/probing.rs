@@ -30,6 +30,8 @@ pub struct Findings {
 pub enum Outcome {
     Passed(Findings),
     Failed,
+    /// It failed after the server had reported this role.
+    FailedInRole(Role),
 }
 
 impl From<bool> for Outcome {
@@ -104,6 +106,7 @@ impl Pool {
             // What it asked for while it worked must not keep it from a pool that fails open.
             member.told = Told {
                 is_primary: member.told.is_primary,
+                failed: member.told.failed,
                 ..Told::default()
             };
         }
@@ -238,10 +241,14 @@ impl Member {
     /// A server that drains and then stops stays drained, though its probes fail.
     fn hear(&mut self, outcome: Outcome) {
         match outcome {
-            Outcome::Failed => self.told.is_primary = None,
+            Outcome::Failed => (self.told.is_primary, self.told.failed) = (None, true),
+            Outcome::FailedInRole(role) => {
+                (self.told.is_primary, self.told.failed) = (Some(role == Role::Primary), true);
+            }
             Outcome::Passed(findings) => {
                 self.told = Told {
                     is_primary: findings.role.map(|role| role == Role::Primary),
+                    failed: false,
                     drained: findings.drained,
                     weight_percent: findings.weight_percent.unwrap_or(100),
                 };

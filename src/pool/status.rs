@@ -186,7 +186,7 @@ impl Member {
             .as_ref()
             .and_then(|it| it.reason(self.server.endpoint()));
         match (self.state(), &self.failure) {
-            _ if refusal.is_some() && self.told.is_primary == Some(true) => {}
+            _ if refusal.is_some() && self.is_working_primary() => {}
             (health::State::Unhealthy, Some(failure)) => reasons.push(failure.to_string()),
             (health::State::Unhealthy, None) => reasons.push("its probes failed".into()),
             (health::State::Detecting, _) => reasons.push(match self.history.last_reason() {

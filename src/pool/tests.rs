@@ -200,12 +200,19 @@ impl Rig {
     }
 
     /// Probes one after another. `a` is a primary, `a=r` a replica, and `a=x` fails.
+    /// `a=q` is a primary whose query fails.
     fn see(&mut self, servers: &str) {
         for word in servers.split_whitespace() {
             self.now += Duration::from_millis(1);
             match word.split_once('=') {
                 None => self.find(word, role(Role::Primary)),
                 Some((name, "r")) => self.find(name, role(Role::Replica)),
+                Some((name, "q")) => {
+                    let (server, outcome) =
+                        (self.server(name), Outcome::FailedInRole(Role::Primary));
+                    self.pool
+                        .report(&server, outcome, "no row".into(), Duration::ZERO, self.now);
+                }
                 Some((name, _)) => self.probe(name, false),
             }
         }

@@ -1,5 +1,7 @@
 //! One primary, across reloads and upgrades.
 
+use std::io::{Read, Write};
+
 use crate::{established, name_behind, role_server::*, support::*};
 
 struct Cluster {
@@ -101,4 +103,22 @@ fn a_primary_never_fails_open() {
             .text()
             .contains("would send writes to replicas")
     );
+}
+
+#[test]
+fn a_primary_that_fails_after_it_has_told_its_role_is_still_a_rival() {
+    // It hangs up after INFO.
+    let failing = TcpServer::start_at(free_address(), |mut stream| {
+        let _length = stream.read(&mut [0; 256])?;
+        stream.write_all(b"$11\r\nrole:master\r\n")
+    });
+    let b = RoleServer::start_at(free_address(), PRIMARY);
+    let setup = Setup::new("tcp").pool(PRIMARY_CHECK).pool(&format!(
+        "servers = [{{ name = 'a', address = '{failing}' }}, {{ name = 'b', address = '{}' }}]",
+        b.server
+    ));
+    let report = setup.launch().cli(&["probe"]).exits(1).text();
+    assert!(report.contains("one of 2 primaries"), "{report}");
+    let (lb, _) = setup.start();
+    wait_for_reason(&lb, "b", "b and a were both");
 }

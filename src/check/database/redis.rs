@@ -62,8 +62,11 @@ async fn examine(probe: &Probe<'_>, check: &DatabaseCheck, session: &mut Session
         _ if wanted == Role::Any => Role::Any,
         _ => return Err(Verdict::fail("INFO names no role")),
     };
-    if wanted != Role::Any && found != wanted {
-        return Ok(has_role(wanted, found));
+    if wanted != Role::Any {
+        if found != wanted {
+            return Ok(has_role(wanted, found));
+        }
+        probe.found_role(found);
     }
 
     probe.waiting_for("reply to PING");

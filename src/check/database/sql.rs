@@ -54,6 +54,7 @@ pub async fn examine<S: Sql>(
         if found != wanted || check.query.is_none() {
             return Ok(has_role(wanted, found));
         }
+        probe.found_role(found);
     }
     let cell = server
         .query(check.query.as_deref().unwrap_or("SELECT 1"))

@@ -157,3 +157,24 @@ fn a_process_that_is_handing_over_makes_no_takeover() {
     rig.pool.freeze_primary(false, rig.now);
     assert_eq!(rig.reached(), "b");
 }
+
+#[test]
+fn a_primary_whose_query_fails_is_unhealthy_but_keeps_its_place() {
+    let mut rig = cluster("a b=r c=r a=q a=q a=q b a=q b");
+    assert_eq!(rig.reached(), "");
+    assert_eq!(rig.status("a").reason.unwrap(), "no row");
+    assert!(
+        rig.status("b")
+            .reason
+            .unwrap()
+            .starts_with("b and a were both")
+    );
+    rig.see("a a a");
+    assert_eq!(rig.reached(), "a");
+}
+
+#[test]
+fn being_chosen_does_not_make_a_failing_primary_healthy() {
+    assert_eq!(cluster("a=q b=r c=r").reached(), "");
+    assert_eq!(cluster("a b=r c=r b=q a=r").reached(), "");
+}
