@@ -104,8 +104,8 @@ impl Primaries {
         }
     }
 
-    /// Makes the choices that need no further probe. `all_probed` says that every server's first
-    /// probe has ended, and `is_probed` whether an address will be probed again.
+    /// Makes the choices that need no further probe. `all_probed` says that no server's probe is
+    /// awaited, and `is_probed` whether an address will be probed again.
     pub fn decide(&mut self, all_probed: bool, is_probed: impl Fn(Address) -> bool) {
         match self.current() {
             _ if self.frozen => {}
@@ -174,7 +174,7 @@ impl Primaries {
                 "{name} and {rival} were both last seen as primaries; make one a replica, or \
                  choose one with `enable --primary`"
             ),
-            _ => format!("{name} reports primary; waiting for every server's first probe"),
+            _ => format!("{name} reports primary; waiting for the other servers' probes"),
         })
     }
 

@@ -101,6 +101,8 @@ pub struct Member {
     pub health: Health,
     pub admission: Admission,
     pub told: Told,
+    /// No primary is chosen until it tells its role, or fails a probe that began at this time or later.
+    pub recheck: Option<Duration>,
     /// Whether it was ready when the last table was built, or detecting with no ready peer.
     pub was_ready: bool,
     /// It is the standby that traffic stays on, under `failback = false`.
@@ -134,6 +136,7 @@ impl Member {
             health: Health::new(check, now),
             admission: Admission::at_first(check),
             told: Told::default(),
+            recheck: None,
             was_ready: false,
             keeps_traffic: false,
             had_traffic: false,
@@ -171,6 +174,11 @@ impl Member {
     /// Whether it works, but is a replica where `wanted` is a primary or the other way round.
     pub fn has_other_role(&self, wanted: Role) -> bool {
         wanted != Role::Any && self.told.is_primary == Some(wanted == Role::Replica)
+    }
+
+    /// Whether the choice of a primary waits for its next probe.
+    pub fn is_awaited(&self) -> bool {
+        self.probed && (self.admission == Admission::Unprobed || self.recheck.is_some())
     }
 
     /// Whether its latest probe passed and found a primary.

@@ -66,6 +66,9 @@ impl Pool {
 
         inner.members.reserve_exact(specs.len());
         let same_probes = before.probes_like(&settings);
+        // A repaired check may find several primaries, and the first to answer must not win.
+        let asks_anew = !same_probes || before.login.password != settings.login.password;
+        let rechecks = asks_anew && inner.lacks_primary();
         let mut newcomers = Vec::new();
         let (absent, cut_at) = (|spec: &&Spec| spec.absent, now + terms.drain_timeout);
         for spec in specs
@@ -86,6 +89,9 @@ impl Pool {
                     self.follow_settings(&mut member, &before, &settings, now);
                     if !same_probes {
                         self.join_probes(&mut member, &settings, known);
+                    }
+                    if rechecks && member.admission != Admission::Unprobed {
+                        member.recheck = Some(now);
                     }
                     self.relist(&mut member, spec, &settings, cut_at, now);
                     member
@@ -204,7 +210,7 @@ impl Pool {
     fn follow_settings(&self, member: &mut Member, old: &Settings, new: &Settings, now: Duration) {
         let check = new.config.check.as_ref();
         if old.config.role() != new.config.role() {
-            member.admission = Admission::at_first(check);
+            (member.admission, member.recheck) = (Admission::at_first(check), None);
         }
         if check.is_none() {
             member.told = Told::default();

@@ -20,6 +20,33 @@ impl Inner {
         let mut servers = self.members.iter().map(|member| &member.server);
         servers.find(|server| server.endpoint() == current)
     }
+
+    /// Whether it wants a primary and has no current one.
+    pub(super) fn lacks_primary(&self) -> bool {
+        self.primaries
+            .as_ref()
+            .is_some_and(|it| it.current().is_none())
+    }
+
+    /// A server has begun to report primary. Whatever kept probes from it may have hidden another
+    /// primary too, so the servers of unknown role are asked again. Says whether there are any.
+    pub(super) fn recheck_failed(&mut self, now: Duration) -> bool {
+        let mut any = false;
+        for member in &mut self.members {
+            let address = member.server.endpoint();
+            let has_claim = self
+                .primaries
+                .as_ref()
+                .is_some_and(|it| it.status(address).is_some());
+            if member.admission != Admission::Unprobed
+                && member.told.is_primary.is_none()
+                && !has_claim
+            {
+                (member.recheck, any) = (Some(now), true);
+            }
+        }
+        any
+    }
 }
 
 impl Pool {
@@ -84,8 +111,7 @@ impl Pool {
                 .iter()
                 .filter(move |it| it.server.endpoint() == address)
         };
-        let is_unprobed = |it: &Member| it.probed && it.admission == Admission::Unprobed;
-        let all_probed = !inner.awaited && !members.iter().any(is_unprobed);
+        let all_probed = !inner.awaited && !members.iter().any(Member::is_awaited);
         primaries.drop_removed(|address| at(address).next().is_some());
         primaries.decide(all_probed, |address| at(address).any(|it| it.probed));
 

@@ -69,6 +69,7 @@ impl Pool {
         self.probe_times.observe(took);
         let (outcome, before) = (outcome.into(), member.state());
         let (use_before, admission_before) = (member.wanted_weight(), member.admission);
+        let was_awaited = member.is_awaited();
         member.hear(outcome);
         let other_role = member.has_other_role(check.role);
         let passed = matches!(outcome, Outcome::Passed(_)) && !other_role;
@@ -118,6 +119,9 @@ impl Pool {
             self.note_wishes(member, use_before);
         }
         let changed = turned.is_some() || use_changed || admission_before != member.admission;
+        let is_new_claim = claims_changed && member.told.is_primary == Some(true);
+        let is_rechecked = was_awaited && !member.is_awaited();
+        let rechecks = is_new_claim && inner.lacks_primary() && inner.recheck_failed(now);
 
         if turned.is_some() && before == State::Detecting && inner.members.len() <= SMALL {
             // A probe may end a moment before `settle` runs; its peers enter with it.
@@ -125,13 +129,13 @@ impl Pool {
         }
         if claims_changed {
             self.publish(inner, now);
-        } else if changed {
+        } else if changed || is_rechecked {
             self.changed(inner, now);
         }
         let challenged = inner.primaries.as_ref().and_then(Primaries::challenged);
         Next {
             is_unhealthy,
-            is_urgent: claims_changed && challenged.is_some(),
+            is_urgent: rechecks || (claims_changed && challenged.is_some()),
         }
     }
 
@@ -142,7 +146,7 @@ impl Pool {
         let challenged = inner.primaries.as_ref().and_then(Primaries::challenged);
         let is_urgent = |member: &&Member| {
             (at_once && member.health.state() == State::Detecting)
-                || member.admission == Admission::Unprobed
+                || member.is_awaited()
                 || challenged == Some(member.server.endpoint())
         };
         let urgent = inner.members.iter().filter(is_urgent);
@@ -266,6 +270,8 @@ impl Member {
         if self.admission == Admission::Unprobed {
             self.admission = admission;
         }
+        self.recheck
+            .take_if(|since| seen != Sighting::Failed || *since <= started);
         let candidate = Candidate {
             address: self.server.endpoint(),
             name: self.server.name.clone(),

@@ -178,3 +178,39 @@ fn being_chosen_does_not_make_a_failing_primary_healthy() {
     assert_eq!(cluster("a=q b=r c=r").reached(), "");
     assert_eq!(cluster("a b=r c=r b=q a=r").reached(), "");
 }
+
+#[test]
+fn after_an_outage_the_first_primary_to_answer_waits_for_new_probes_of_the_failed() {
+    for (probe, reached) in [("b", ""), ("b=r", "a"), ("b=x", "a")] {
+        let mut rig = cluster("a=x b=x c=r a");
+        assert_eq!(rig.pool.urgent_probes(), [rig.server("b").id]);
+        // This one began during the outage.
+        rig.pool
+            .report(&rig.server("b"), false, "timeout".into(), secs(1), rig.now);
+        assert_eq!(rig.reached(), "");
+        rig.see(probe);
+        assert_eq!(rig.reached(), reached);
+    }
+}
+
+#[test]
+fn with_no_primary_a_new_check_or_password_has_every_server_probed_before_the_choice() {
+    let new_password = Arc::new(Settings {
+        config: with_role(Role::Primary, "first_probe").config.clone(),
+        tls: None,
+        login: Login {
+            password: Some(b"right".to_vec()),
+            tls: None,
+        },
+    });
+    for settings in [new_password, with_role(Role::Primary, "detecting")] {
+        for (probes, urgent, reached) in [("a=x b=r c=r", 3, ""), ("a b=r c=r", 0, "a")] {
+            let (mut rig, known) = (cluster(probes), KnownHealth::default());
+            rig.pool
+                .update(settings.clone(), &specs("a b c"), terms(), &known, rig.now);
+            assert_eq!(rig.pool.urgent_probes().len(), urgent);
+            rig.see("a c=r b");
+            assert_eq!(rig.reached(), reached);
+        }
+    }
+}
