@@ -44,7 +44,9 @@ impl Pool {
         }
         if edit.primary {
             let primaries = inner.primaries.as_mut().ok_or(EditError::NoRole)?;
-            if !primaries.choose(members[0].server.endpoint()) {
+            // A claim outlasts its server, and choosing a dead one would leave the pool with none.
+            let working = members.iter().find(|it| it.is_working_primary());
+            if !working.is_some_and(|it| primaries.choose(it.server.endpoint())) {
                 return Err(EditError::NotPrimary);
             }
             info!(pool = %self.name, server, "primary chosen by an operator");

@@ -148,7 +148,8 @@ impl Pools {
                     "pool {pool:?} chooses no primary; that needs check.role = \"primary\""
                 )]),
                 EditError::NotPrimary => Refused::Invalid(vec![format!(
-                    "{server:?} was not last seen as a primary; promote it, and wait for a probe"
+                    "the latest probe of {server:?} failed or found no primary; repair or promote \
+                     it, and wait for a probe"
                 )]),
                 EditError::NoBreaker => Refused::Invalid(vec![format!(
                     "pool {pool:?} has no circuits; add a [pools.{pool}.breaker] table"

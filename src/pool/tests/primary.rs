@@ -214,3 +214,13 @@ fn with_no_primary_a_new_check_or_password_has_every_server_probed_before_the_ch
         }
     }
 }
+
+#[test]
+fn an_operator_cannot_choose_a_server_whose_latest_probe_failed() {
+    for probes in ["b a b=x", "b a b=q"] {
+        let mut rig = cluster("a b=r c=r");
+        rig.see(probes);
+        assert_eq!(choose(&rig, "b"), Err(EditError::NotPrimary));
+        assert_eq!(rig.reached(), "a");
+    }
+}
