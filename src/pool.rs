@@ -43,7 +43,7 @@ pub use {
     local::{Ask, Idle, Local, LocalServer, Refusal},
     member::Spec,
     membership::Terms,
-    notices::Notices,
+    notices::{Notice, Notices},
     probing::{Findings, Outcome},
     saved::Saved,
     server::Server,
@@ -67,6 +67,8 @@ const SMALL: usize = 64;
 
 pub struct Pool {
     pub name: Arc<str>,
+    /// Outlasts renames and upgrades, so that an old process knows which pool a notice is about.
+    id: AtomicU64,
     hub: Arc<Hub>,
     inner: Mutex<Inner>,
     table: ArcSwap<Table>,
@@ -142,6 +144,7 @@ impl Pool {
     pub fn new(name: &str, settings: Arc<Settings>, hub: Arc<Hub>) -> Self {
         Self {
             name: name.into(),
+            id: AtomicU64::new(fastrand::u64(..)),
             hub,
             table: ArcSwap::from_pointee(Table::empty(settings.clone())),
             inner: Mutex::new(Inner {
@@ -170,10 +173,15 @@ impl Pool {
         let inner = &mut *lock(&self.inner);
         let mut pool = Self::new(name, inner.settings.clone(), self.hub.clone());
         mem::swap(&mut *lock(&pool.inner), inner);
+        pool.id = self.id().into();
         pool.share = self.share.clone();
         pool.table.store(self.table());
         pool.sticky.restore(self.sticky.save(now));
         pool
+    }
+
+    pub fn id(&self) -> u64 {
+        self.id.load(Relaxed)
     }
 
     pub fn settings(&self) -> Arc<Settings> {
@@ -261,6 +269,15 @@ impl Pool {
 
     fn close_connections(&self, server: &Arc<Server>) {
         lock(&self.closing).push(server.clone());
+    }
+
+    fn tell_old_processes(&self, server: &Server, is_primary: bool) {
+        self.hub.tell_old_processes(&Notice {
+            pool: self.name.clone(),
+            pool_id: Some(self.id()),
+            address: server.endpoint(),
+            is_primary,
+        });
     }
 }
 

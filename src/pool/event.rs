@@ -5,10 +5,7 @@ use std::sync::{Arc, OnceLock};
 use tokio::sync::{broadcast, watch};
 use tracing::{info, warn};
 
-use super::{
-    notices::{Notice, Notices},
-    server::Server,
-};
+use super::notices::{Notice, Notices};
 use crate::{breaker, health};
 
 /// How far a listener may fall behind before it misses events.
@@ -86,14 +83,9 @@ impl Hub {
         self.tell("health", pool, Some(server), "unhealthy", reason);
     }
 
-    pub(super) fn tell_old_processes(&self, pool: &Arc<str>, server: &Server, is_primary: bool) {
-        let notice = Notice {
-            pool: pool.clone(),
-            address: server.endpoint(),
-            is_primary,
-        };
-        if let Some(Err(error)) = self.to_old_processes.get().map(|it| it.write(&notice)) {
-            warn!(%pool, %error, "old processes may keep connections to a former primary");
+    pub(super) fn tell_old_processes(&self, notice: &Notice) {
+        if let Some(Err(error)) = self.to_old_processes.get().map(|it| it.write(notice)) {
+            warn!(pool = %notice.pool, %error, "old processes may keep connections that should end");
         }
     }
 

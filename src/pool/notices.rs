@@ -22,6 +22,7 @@ const MOST_BYTES: u64 = 1 << 20;
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Notice {
     pub pool: Arc<str>,
+    pub pool_id: Option<u64>,
     pub address: Address,
     /// True: every other server's connections end. False: this one's do.
     pub is_primary: bool,
@@ -74,6 +75,7 @@ mod tests {
     fn a_reader_gets_each_later_notice_once_even_when_the_file_starts_afresh() {
         let notice = |pool: &str| Notice {
             pool: pool.into(),
+            pool_id: None,
             address: ([127, 0, 0, 1].into(), Some(5432), None),
             is_primary: true,
         };

@@ -84,11 +84,6 @@ impl Pool {
     pub fn heed(&self, notice: &Notice, now: Duration) {
         let inner = &mut *lock(&self.inner);
         let is_named = |server: &Server| server.endpoint() == notice.address;
-        // The pool may have been renamed since.
-        let has_server = inner.members.iter().any(|member| is_named(&member.server));
-        if self.name != notice.pool && !(inner.primaries.is_some() && has_server) {
-            return;
-        }
         let is_out = |server: &Server| is_named(server) != notice.is_primary;
         for member in inner.members.iter_mut().filter(|it| is_out(&it.server)) {
             member.drained = true;
@@ -158,7 +153,7 @@ impl Pool {
                 .chain(former);
             all.filter(|it| it.endpoint() != address)
                 .for_each(|it| self.close_connections(&it));
-            self.hub.tell_old_processes(&self.name, &primary, true);
+            self.tell_old_processes(&primary, true);
         }
         let mut servers = servers.unwrap_or_default();
         servers.retain(|it| it.upgrade().is_some_and(|it| it.is_removed()));

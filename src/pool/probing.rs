@@ -197,7 +197,7 @@ impl Pool {
         if state == State::Unhealthy && settings.config.on_unhealthy == OnUnhealthy::Close {
             self.close_connections(server);
             if primaries.is_some() {
-                self.hub.tell_old_processes(&self.name, server, false);
+                self.tell_old_processes(server, false);
             }
         }
         let refusal = primaries.and_then(|primaries| primaries.reason(server.endpoint()));

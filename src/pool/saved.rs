@@ -1,6 +1,11 @@
 //! A pool's state as an upgrade hands it over. Later releases must read these fields.
 
-use std::{collections::BTreeSet, net::IpAddr, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeSet,
+    net::IpAddr,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +26,7 @@ use crate::{
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Saved {
+    id: Option<u64>,
     servers: Vec<SavedServer>,
     replaced: Vec<SavedServer>,
     held: Vec<SavedServer>,
@@ -87,6 +93,7 @@ impl Pool {
             check_port: member.server.check_port,
         };
         Saved {
+            id: Some(self.id()),
             servers: inner.listed().iter().map(save).collect(),
             replaced: inner.replaced().map(save).collect(),
             held: inner.unlisted(Standing::Held).map(save).collect(),
@@ -100,6 +107,7 @@ impl Pool {
     /// Fills a new pool with the old process's servers, for `update` to treat as a reload would.
     pub fn restore(&self, saved: Saved, now: Duration) {
         let inner = &mut *lock(&self.inner);
+        self.id.store(saved.id.unwrap_or(self.id()), Relaxed);
         let config = inner.settings.config.clone();
         let primaries = saved.primaries.filter(|_| config.role() == Role::Primary);
         let restore = |saved: SavedServer| {

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     config::{self, Config},
     discovery::Discovery,
-    pool::{Edit, EditError, Hub, KnownHealth, Pool, Saved, Settings, Terms, list_key},
+    pool::{Edit, EditError, Hub, KnownHealth, Notice, Pool, Saved, Settings, Terms, list_key},
 };
 
 pub struct Pools {
@@ -77,6 +77,17 @@ impl Pools {
             (name.clone(), saved)
         };
         self.by_name.iter().map(save).collect()
+    }
+
+    /// In a process that was upgraded: hands a notice to its pool, which may have been renamed since.
+    pub fn heed(&self, notice: &Notice, now: Duration) {
+        let same = self
+            .by_name
+            .values()
+            .find(|it| Some(it.id()) == notice.pool_id);
+        if let Some(pool) = same.or(self.by_name.get(&*notice.pool)) {
+            pool.heed(notice, now);
+        }
     }
 
     /// The first step of a reload. After it, the roster tells which names to resolve.

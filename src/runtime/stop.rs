@@ -70,7 +70,7 @@ impl Runtime {
                 },
                 () = sleep(NOTICE_INTERVAL), if !stopping => {
                     for notice in notices.read(&mut offset) {
-                        pools.by_name().values().for_each(|pool| pool.heed(&notice, clock::now()));
+                        pools.heed(&notice, clock::now());
                     }
                 }
                 signal = signals.next() => match signal {

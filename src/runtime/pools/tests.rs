@@ -1,6 +1,7 @@
 //! The rig that drives the pools through reloads, upgrades and DNS changes on a virtual clock.
 
 mod model;
+mod primary;
 mod renames;
 
 use std::{collections::BTreeSet, net::IpAddr, path::Path};

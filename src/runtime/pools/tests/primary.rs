@@ -1,0 +1,64 @@
+//! Pools with one primary, where the runtime has a part in the rule.
+
+use super::*;
+use crate::{
+    config::Role,
+    pool::{Findings, Notices, Outcome},
+};
+
+fn keys(servers: &str) -> String {
+    format!(
+        "servers = {servers}\ncheck = {{ type = 'redis', role = 'primary', initial = 'first_probe' }}"
+    )
+}
+
+/// Probes each of a pool's servers. These hosts are primaries, and the others replicas.
+fn see(rig: &Rig, pool: &str, primaries: &[u8]) {
+    let pool = rig.pool(pool);
+    for server in pool.probed_servers() {
+        let is_primary = primaries.contains(&host(server.ip));
+        let outcome = Outcome::Passed(Findings {
+            role: Some(if is_primary {
+                Role::Primary
+            } else {
+                Role::Replica
+            }),
+            ..Findings::default()
+        });
+        pool.report(&server, outcome, "probed".into(), Duration::ZERO, rig.now);
+    }
+}
+
+#[test]
+fn a_notice_ends_only_its_own_pools_connections_in_an_old_process() {
+    let keys = keys("['127.0.0.1:80', '127.0.0.2:80']");
+    for (failing, cut) in [
+        ("a", [true, false]),
+        ("renamed", [false, true]),
+        ("added", [false, false]),
+    ] {
+        let mut old = Rig::new();
+        old.reload(&[("a", &keys), ("b", &keys)]);
+        let open = ["a", "b"].map(|pool| {
+            see(&old, pool, &[1]);
+            old.leases(pool).next().unwrap()
+        });
+        let (mut new, notices) = (Rig::new(), Notices::create().unwrap());
+        new.pools.saved = old.pools.save(old.now);
+        new.pools
+            .hub
+            .to_old_processes
+            .get_or_init(|| notices.clone());
+        new.reload(&[("a", &keys), ("renamed", &keys), ("added", &keys)]);
+        see(&new, failing, &[1]);
+        see(&new, failing, &[2]);
+        for notice in notices.read(&mut 0) {
+            old.pools.heed(&notice, old.now);
+        }
+        assert_eq!(
+            open.map(|it| it.server().cut_at().is_some()),
+            cut,
+            "{failing}"
+        );
+    }
+}
