@@ -271,6 +271,12 @@ impl Pool {
         lock(&self.closing).push(server.clone());
     }
 
+    /// Also those that processes from before an upgrade hold.
+    fn close_all_connections(&self, server: &Arc<Server>) {
+        self.close_connections(server);
+        self.tell_old_processes(server, false);
+    }
+
     fn tell_old_processes(&self, server: &Server, is_primary: bool) {
         self.hub.tell_old_processes(&Notice {
             pool: self.name.clone(),

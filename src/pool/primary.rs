@@ -85,15 +85,17 @@ impl Pool {
         let inner = &mut *lock(&self.inner);
         let is_named = |server: &Server| server.endpoint() == notice.address;
         let is_out = |server: &Server| is_named(server) != notice.is_primary;
+        // No notice tells of a recovery, so only a former primary is kept from further requests.
+        let for_good = notice.is_primary || inner.primaries.is_some();
         for member in inner.members.iter_mut().filter(|it| is_out(&it.server)) {
-            member.drained = true;
+            member.drained |= for_good;
             self.close_connections(&member.server);
         }
         let former = inner.last_primary.iter().flat_map(|(_, servers)| servers);
         for server in former.flat_map(Weak::upgrade).filter(|it| is_out(it)) {
             self.close_connections(&server);
         }
-        self.publish(inner, now);
+        self.changed(inner, now);
     }
 
     pub(super) fn choose_primary(&self, inner: &mut Inner) {

@@ -195,10 +195,7 @@ impl Pool {
         }
         member.changes += 1;
         if state == State::Unhealthy && settings.config.on_unhealthy == OnUnhealthy::Close {
-            self.close_connections(server);
-            if primaries.is_some() {
-                self.tell_old_processes(server, false);
-            }
+            self.close_all_connections(server);
         }
         let refusal = primaries.and_then(|primaries| primaries.reason(server.endpoint()));
         let reason = member.history.last_reason().or(member.failure.as_ref());

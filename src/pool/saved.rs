@@ -66,6 +66,8 @@ struct SavedServer {
     #[serde(default)]
     keeps_traffic: bool,
     #[serde(default)]
+    had_traffic: bool,
+    #[serde(default)]
     told: Told,
     check_port: Option<u16>,
 }
@@ -89,6 +91,7 @@ impl Pool {
             circuit: member.server.circuit.get().map(|circuit| circuit.save()),
             failed_while_absent: member.failed_while_absent,
             keeps_traffic: member.keeps_traffic,
+            had_traffic: member.had_traffic,
             told: member.told,
             check_port: member.server.check_port,
         };
@@ -129,6 +132,7 @@ impl Pool {
             member.failure = saved.failure;
             member.failed_while_absent = saved.failed_while_absent;
             member.keeps_traffic = saved.keeps_traffic;
+            member.had_traffic = saved.had_traffic;
             if config.check.is_some() {
                 member.told = saved.told;
             }

@@ -38,7 +38,7 @@ impl Pool {
                 None => member.had_traffic |= fail_open,
                 Some(active) => {
                     if closes && in_use && member.had_traffic && rank > active {
-                        self.close_connections(&member.server);
+                        self.close_all_connections(&member.server);
                     }
                     member.had_traffic = is_active;
                 }

@@ -13,7 +13,7 @@ use tracing::{info, warn};
 use super::{Runtime, Signal, Snapshot, Sockets, notify};
 use crate::{clock, config::format_duration, kernel, proxy::Exit};
 
-/// How often a process that was upgraded looks for changes of primary.
+/// How often a process that was upgraded looks for notices.
 const NOTICE_INTERVAL: Duration = Duration::from_millis(10);
 
 impl Runtime {

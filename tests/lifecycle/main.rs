@@ -5,6 +5,7 @@ mod role_server;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod closing;
 mod first_probe;
 mod logs;
 mod names;
