@@ -8,7 +8,7 @@ use std::{
 
 use super::roster::Roster;
 use crate::{
-    config::{self, Config, ServerAddress, Zone},
+    config::{self, Config, Role, ServerAddress, Zone},
     discovery::{Discovery, Endpoint},
     pool::Spec,
 };
@@ -49,6 +49,9 @@ pub fn specs(
         }
     });
     specs.append(&mut absent);
+    if config.role() == Role::Primary {
+        keep_one_family(&mut specs);
+    }
     if specs.iter().any(|spec| spec.host.is_some()) {
         // A listed server that bears the name of a resolved one stands in for it.
         let listed = specs.iter().filter(|spec| spec.host.is_none());
@@ -58,6 +61,16 @@ pub fn specs(
         });
     }
     specs
+}
+
+/// Leaves out the IPv6 addresses of names that have IPv4 ones: a primary with both would be its own
+/// rival. Absent addresses count, so that a server never has both at once.
+fn keep_one_family(specs: &mut Vec<Spec>) {
+    let ipv4 = specs.iter().filter(|spec| spec.ip.is_ipv4());
+    let hosts: HashSet<_> = ipv4.filter_map(|spec| spec.host.clone()).collect();
+    specs.retain(|spec| {
+        spec.ip.is_ipv4() || spec.host.as_ref().is_none_or(|it| !hosts.contains(it))
+    });
 }
 
 fn literal(server: &config::Server, ip: IpAddr, zone: Option<Zone>, port: Option<u16>) -> Spec {

@@ -62,3 +62,28 @@ fn a_notice_ends_only_its_own_pools_connections_in_an_old_process() {
         );
     }
 }
+
+#[test]
+fn a_name_gives_a_pool_with_one_primary_addresses_of_one_family() {
+    let (v4, v6) = (ip(1), IpAddr::from(std::net::Ipv6Addr::LOCALHOST));
+    for (keys, answer, listed) in [
+        (keys("'web.test:80'"), vec![v4, v6], vec![v4]),
+        (keys("'web.test:80'"), vec![v6], vec![v6]),
+        ("servers = 'web.test:80'".into(), vec![v4, v6], vec![v4, v6]),
+    ] {
+        let mut rig = Rig::new();
+        rig.reload(&[("p", &keys)]);
+        let name = ServerAddress::Name("web.test".into(), Some(80));
+        rig.dns.feed(
+            &name,
+            answer,
+            &rig.pools.config.as_ref().unwrap().dns,
+            rig.now,
+        );
+        rig.pools.follow_dns(&rig.dns, rig.now);
+        assert_eq!(
+            Vec::from_iter(rig.pool("p").servers().iter().map(|it| it.ip)),
+            listed
+        );
+    }
+}
