@@ -303,7 +303,7 @@ fn explain_wait(pool: &Pool) {
         info!(
             pool = %pool.name,
             "refusing traffic for {wait} while its servers are detecting; \
-             initial = \"healthy\" in a file's check table avoids this"
+             initial = \"first_probe\" in a file's check table avoids this"
         );
     }
 }
