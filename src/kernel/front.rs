@@ -127,6 +127,9 @@ impl Front {
             check: self.settings.config.check.as_ref(),
             rows: self.choices.each_ref().map(|choice| &choice.row),
             servers: self.known.keys().copied().collect(),
+            check_ports: (self.known.iter())
+                .filter_map(|(target, known)| Some((*target, known.server.as_ref()?.check_port?)))
+                .collect(),
         }
     }
 

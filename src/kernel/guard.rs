@@ -56,8 +56,9 @@ pub fn pass_probes(rules: &mut Ruleset, views: &[View]) -> BTreeSet<String> {
         };
         let listeners = views.iter().filter(|it| it.listener.protocol == protocol);
         let addresses: Vec<_> = listeners.flat_map(|it| &it.listener.address).collect();
-        let probed = view.servers.iter().filter_map(|&Target { ip, port }| {
-            let port = check.port.or(port)?;
+        let probed = view.servers.iter().filter_map(|server| {
+            let own = view.check_ports.get(server).copied();
+            let (ip, port) = (server.ip, own.or(check.port).or(server.port)?);
             let takes = |at: &&ListenAddress| {
                 (at.ip == ip || at.ip.is_unspecified()) && at.ports.contains(&port)
             };

@@ -62,6 +62,9 @@ pub fn rules(config: &Config, instance: &str) -> String {
             check: pool.check.as_ref(),
             rows: rows.each_ref(),
             servers: servers.filter(reachable).collect(),
+            check_ports: (pool.servers.iter())
+                .filter_map(|it| literal(&it.address).zip(it.check_port))
+                .collect(),
         }
     });
     let rules = render::table(&views.collect::<Vec<_>>(), &[], true);

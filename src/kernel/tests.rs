@@ -84,6 +84,7 @@ fn table(strategy: Strategy, servers: &[Usable]) -> Ruleset {
         check: None,
         rows: [&Row::new(strategy, servers), &Row::default()],
         servers: servers.iter().map(|server| server.target).collect(),
+        check_ports: Default::default(),
     };
     render::table(&[view], &[], true)
 }
@@ -211,5 +212,14 @@ fn attributes_end_where_their_lengths_stop_making_sense() {
         .concat();
         assert_eq!(Attributes(&bytes).number(1), Some(258));
         assert_eq!(Attributes(&bytes).iter().count(), 1);
+    }
+}
+
+#[test]
+fn a_probe_passes_the_rules_if_its_servers_check_port_is_a_listeners() {
+    for (port, check_port, passes) in [(90, 80, true), (80, 90, false)] {
+        let servers = format!("[{{ address = '127.0.0.1:{port}', check_port = {check_port} }}]");
+        let script = rules(&file("127.0.0.1:80", &servers), "test");
+        assert_eq!(script.contains("@tcp_probed4"), passes, "{script}");
     }
 }

@@ -1,6 +1,9 @@
 //! What the rules are made from, and the names of their parts.
 
-use std::{collections::BTreeSet, net::IpAddr};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+};
 
 use super::slots::{Row, Target};
 use crate::{
@@ -44,6 +47,8 @@ pub struct View<'a> {
     pub rows: [&'a Row; 2],
     /// The servers that may have flows.
     pub servers: BTreeSet<Target>,
+    /// Of the servers that have their own.
+    pub check_ports: BTreeMap<Target, u16>,
 }
 
 /// How the names of a listener's chains and counters begin. Only ASCII letters and digits of the
