@@ -193,7 +193,12 @@ impl Pools {
         now: Duration,
     ) -> Result<(), Refused> {
         if !self.has_server(pool, server) {
-            return Err(no_server(&pool.name, server));
+            if !pool.has_claim_named(server) {
+                return Err(no_server(&pool.name, server));
+            }
+            // It has left DNS, and its address is welcome if DNS gives it again.
+            pool.withdraw_claims(|name| name == server, now);
+            return Ok(());
         }
         self.set_server(pool, server, None)?;
         self.refill(std::slice::from_ref(pool), Change::Order, dns, now);
@@ -281,9 +286,7 @@ impl Pools {
         let (file, mut listed) = (&pool.settings().config.servers, false);
         self.roster
             .visit(&pool.name, file, |server| listed |= server.name == name);
-        listed
-            || pool.has_claim_named(name)
-            || pool.servers().iter().any(|server| &*server.name == name)
+        listed || pool.servers().iter().any(|server| &*server.name == name)
     }
 
     fn set_server(

@@ -87,3 +87,23 @@ fn a_name_gives_a_pool_with_one_primary_addresses_of_one_family() {
         );
     }
 }
+
+#[test]
+fn removing_a_rival_that_has_left_dns_drops_only_its_claim() {
+    let mut rig = Rig::new();
+    rig.reload(&[("p", &keys("'web.test:80'"))]);
+    rig.resolve(&[1, 2].into());
+    see(&rig, "p", &[1, 2]);
+    for _ in 0..2 {
+        rig.now += Duration::from_secs(10);
+        rig.resolve(&[2].into());
+    }
+    let pool = rig.pool("p");
+    assert_eq!((pool.size(), rig.reached("p")), (1, [].into()));
+    rig.pools
+        .remove(&pool, "web.test@127.0.0.1:80", &rig.dns, rig.now)
+        .unwrap();
+    assert_eq!(rig.reached("p"), [2].into());
+    rig.resolve(&[1, 2].into());
+    assert_eq!(pool.size(), 2);
+}
