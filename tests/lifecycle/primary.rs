@@ -1,6 +1,6 @@
 //! One primary, across reloads and upgrades.
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 
 use crate::{established, name_behind, role_server::*, support::*};
 
@@ -69,7 +69,10 @@ fn a_takeover_closes_the_connections_of_every_earlier_process() {
     lb.reload(&setup.pool("retries = 1").text());
     lb.upgrade();
     wait_for_reason(&lb, "a", "stale primary");
-    assert!(is_closed(&mut connect(front)));
+    match try_connect(front) {
+        Ok(mut stream) => assert!(is_closed(&mut stream)),
+        Err(error) => assert_eq!(error.kind(), ErrorKind::ConnectionReset),
+    }
 }
 
 #[test]
