@@ -1,6 +1,11 @@
 //! `tcp` and `tls` listeners: finds a connection a server, and tunnels to it.
 
-use std::{future::poll_fn, pin::pin, task::Poll, time::Duration};
+use std::{
+    future::poll_fn,
+    pin::pin,
+    task::{Context, Poll},
+    time::Duration,
+};
 
 use super::{
     listener::{Client, Ending, LogEntry, Phase, Routes, Side},
@@ -21,33 +26,63 @@ use crate::{
 /// Keepalive takes four system calls, which a connection that ends sooner than this is spared.
 const KEEPALIVE_AFTER: Duration = Duration::from_millis(100);
 
-/// `name` is the one that the client asked for by SNI.
-pub fn serve(
-    mut stream: Stream,
+/// In one place, so that the task's closure holds one reference and not one for each.
+struct Connection {
+    stream: Stream,
     client: Client,
-    name: Option<Box<str>>,
-) -> impl Future<Output = ()> {
+    entry: LogEntry,
+    tunnel: Tunnel,
+    has_keepalive: bool,
+}
+
+/// `name` is the one that the client asked for by SNI.
+pub fn serve(stream: Stream, client: Client, name: Option<Box<str>>) -> impl Future<Output = ()> {
     let routes = client.listener().routes();
     let mut entry = LogEntry::new(client.ends.client, client.accepted);
     entry.matched = routes.find(name.as_deref(), "");
-    let mut tunnel = Tunnel::new(&[], &[]);
+    let mut this = Connection {
+        stream,
+        client,
+        entry,
+        tunnel: Tunnel::new(&[], &[]),
+        has_keepalive: false,
+    };
     // An `async fn` would keep a second copy of its arguments in each connection's task.
     async move {
-        let mut found = Box::pin(connect(&stream, &client, &routes, &mut entry)).await;
-        if let Some((lease, server, _)) = &mut found {
-            let mut has_keepalive = false;
-            let ending = poll_fn(|cx| {
-                if !has_keepalive
-                    && (client.timer.poll_until(cx, lease.since + KEEPALIVE_AFTER)).is_ready()
-                {
-                    has_keepalive = true;
-                    let _ = net::tcp::keep_alive(server.tcp());
-                }
-                tunnel.poll(cx, [&mut stream, server], &client, lease, &mut entry)
-            })
-            .await;
-            entry.log(&routes, Some(&lease.server().name), None, ending);
+        let mut found = Box::pin(connect(
+            &this.stream,
+            &this.client,
+            &routes,
+            &mut this.entry,
+        ))
+        .await;
+        if let Some(found) = &mut found {
+            let ending = poll_fn(|cx| this.poll(cx, found)).await;
+            (this.entry).log(&routes, Some(&found.0.server().name), None, ending);
         }
+    }
+}
+
+impl Connection {
+    fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        (lease, server, _): &mut (Lease, Stream, Token),
+    ) -> Poll<Ending> {
+        let client = &self.client;
+        if !self.has_keepalive
+            && (client.timer.poll_until(cx, lease.since + KEEPALIVE_AFTER)).is_ready()
+        {
+            self.has_keepalive = true;
+            let _ = net::tcp::keep_alive(server.tcp());
+        }
+        (self.tunnel).poll(
+            cx,
+            [&mut self.stream, server],
+            client,
+            lease,
+            &mut self.entry,
+        )
     }
 }
 

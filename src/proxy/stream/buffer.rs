@@ -8,54 +8,71 @@ pub const READ_SIZE: usize = 64 * 1024;
 const CAPACITY: usize = READ_SIZE + 4096;
 const KEPT: usize = 16;
 
-// The last one freed is the next one used, so it is still in the processor's cache.
-thread_local!(static FREE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) });
+thread_local! {
+    /// The last one freed is the next one used, so it is still in the processor's cache.
+    #[expect(clippy::vec_box, reason = "the box is used again too")]
+    static FREE: RefCell<Vec<Box<Storage>>> = const { RefCell::new(Vec::new()) };
+}
 
+/// One pointer, as every idle connection has two.
 #[derive(Default)]
-pub struct Buffer {
+pub struct Buffer(Option<Box<Storage>>);
+
+struct Storage {
     bytes: Vec<u8>,
     start: usize,
+}
+
+impl Storage {
+    fn new(bytes: Vec<u8>) -> Box<Self> {
+        Box::new(Self { bytes, start: 0 })
+    }
 }
 
 impl Buffer {
     /// To append to.
     pub fn tail(&mut self) -> &mut Vec<u8> {
-        if self.start > self.bytes.len() / 2 {
-            self.bytes.drain(..std::mem::take(&mut self.start));
-        } else if self.bytes.capacity() == 0 {
+        let storage = self.0.get_or_insert_with(|| {
             let free = FREE.with_borrow_mut(Vec::pop);
-            self.bytes = free.unwrap_or_else(|| Vec::with_capacity(CAPACITY));
+            free.unwrap_or_else(|| Storage::new(Vec::with_capacity(CAPACITY)))
+        });
+        if storage.start > storage.bytes.len() / 2 {
+            storage.bytes.drain(..std::mem::take(&mut storage.start));
         }
-        &mut self.bytes
+        &mut storage.bytes
     }
 
     /// Removes bytes from the front, and lends them until the next call.
     pub fn consume(&mut self, count: usize) -> &[u8] {
-        self.start += count;
-        &self.bytes[self.start - count..self.start]
+        let Some(storage) = &mut self.0 else {
+            return &[];
+        };
+        storage.start += count;
+        &storage.bytes[storage.start - count..storage.start]
     }
 
     /// Gives its memory back if it is empty.
     pub fn release(&mut self) {
-        if self.is_empty() && self.bytes.capacity() > 0 {
-            self.replace(Vec::new());
+        if self.is_empty() {
+            self.replace(None);
         }
     }
 
     /// Before a wait that may be long: keeps only the memory that its bytes need.
     pub fn shrink(&mut self) {
-        if self.bytes.capacity() >= CAPACITY && self.len() < CAPACITY / 2 {
-            self.replace(self.to_vec());
-        } else {
-            self.release();
+        self.release();
+        let is_large = (self.0.as_ref()).is_some_and(|it| it.bytes.capacity() >= CAPACITY);
+        if is_large && self.len() < CAPACITY / 2 {
+            self.replace(Some(Storage::new(self.to_vec())));
         }
     }
 
-    fn replace(&mut self, bytes: Vec<u8>) {
-        let mut old = std::mem::replace(&mut self.bytes, bytes);
-        self.start = 0;
-        if old.capacity() == CAPACITY {
-            old.clear();
+    fn replace(&mut self, new: Option<Box<Storage>>) {
+        if let Some(mut old) = std::mem::replace(&mut self.0, new)
+            && old.bytes.capacity() == CAPACITY
+        {
+            old.bytes.clear();
+            old.start = 0;
             FREE.with_borrow_mut(|free| {
                 if free.len() < KEPT {
                     free.push(old);
@@ -69,6 +86,6 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.bytes[self.start..]
+        (self.0.as_ref()).map_or(&[], |storage| &storage.bytes[storage.start..])
     }
 }

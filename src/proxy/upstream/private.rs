@@ -3,7 +3,11 @@
 //! NTLM and Negotiate log a connection in, not a request (RFC 4559, 6). So no other client may use
 //! such a connection, and this client's later requests must.
 
-use std::{cell::RefCell, rc::Rc, sync::Arc};
+use std::{
+    cell::{OnceCell, RefCell},
+    rc::Rc,
+    sync::Arc,
+};
 
 use super::{
     http1,
@@ -14,8 +18,9 @@ use crate::pool::LocalServer;
 /// Servers for each client connection. The oldest login is forgotten.
 const MAX_SERVERS: usize = 8;
 
+/// One pointer, as few clients have any.
 #[derive(Default)]
-pub struct PrivateConnections(RefCell<Vec<Login>>);
+pub struct PrivateConnections(OnceCell<Box<RefCell<Vec<Login>>>>);
 
 struct Login {
     pool: Arc<str>,
@@ -28,7 +33,7 @@ struct Login {
 impl PrivateConnections {
     /// The sticky key of the server of this pool on which the client logged in.
     pub fn server(&self, pool: &Pool) -> Option<u64> {
-        let logins = self.0.borrow();
+        let logins = self.0.get()?.borrow();
         let login = logins.iter().find(|login| login.pool == pool.pool.name);
         login.map(|login| login.sticky_key)
     }
@@ -36,7 +41,7 @@ impl PrivateConnections {
     /// Notes a login on the leased server, in place of any other in that pool.
     pub(super) fn log_in(&self, pool: &Pool, lease: &Lease) {
         if !self.has_login(lease) {
-            let mut logins = self.0.borrow_mut();
+            let mut logins = self.0.get_or_init(Box::default).borrow_mut();
             logins.retain(|login| login.pool != pool.pool.name);
             if logins.len() == MAX_SERVERS {
                 logins.remove(0);
@@ -66,7 +71,7 @@ impl PrivateConnections {
     }
 
     fn with_login<R>(&self, lease: &Lease, work: impl FnOnce(&mut Login) -> R) -> Option<R> {
-        let mut logins = self.0.borrow_mut();
+        let mut logins = self.0.get()?.borrow_mut();
         let login = (logins.iter_mut()).find(|login| Rc::ptr_eq(&login.server, &lease.local));
         login.map(work)
     }
