@@ -28,6 +28,8 @@ pub fn from_request(head: request::Parts, is_ended: bool) -> Result<Request, Inv
         head.uri.authority().map(Authority::as_str),
         head.uri.scheme_str(),
     ) {
+        // RFC 9113, 8.5.
+        (None, _) if head.method == Method::CONNECT => return Err(Invalid::Malformed),
         (None, _) => fields.store(path.as_bytes()),
         (Some(host), Some("http" | "https")) if agrees(host) => {
             if !head.headers.contains_key(HOST) {

@@ -12,10 +12,7 @@ use super::{
 /// left means that the client waits for a 100. `called` is the host of a request that names none.
 pub fn request(request: &mut Request, called: SocketAddr) -> Result<(), Invalid> {
     if request.method == Method::CONNECT {
-        return Err(match request.target() {
-            [] => Invalid::Malformed,
-            _ => Invalid::Method,
-        });
+        return Err(Invalid::Method);
     }
     if request.version == Version::HTTP_2 {
         http2_fields(request)?;

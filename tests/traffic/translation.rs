@@ -231,3 +231,16 @@ fn an_answer_is_complete_at_its_length_though_end_stream_lags() {
         logged()
     );
 }
+
+#[test]
+fn an_http2_connect_without_an_authority_is_reset_as_malformed() {
+    let (_lb, front) = Setup::new("http").server(free_address()).start();
+    let mut client = Raw2::client(front, 100).unwrap();
+    let connect = headers_frame(1, &[(":method", "CONNECT")], END_STREAM);
+    client.send_bytes(&connect).unwrap();
+    let reset = client.wait_for(RST_STREAM).unwrap();
+    assert_eq!(
+        reset.payload,
+        u32::from(Reason::PROTOCOL_ERROR).to_be_bytes()
+    );
+}
