@@ -2,21 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use crate::config::{Action, Listener};
+use crate::config::Listener;
 
-/// The pools that a listener can send traffic to.
+/// The pools that a listener can send traffic to, each once.
 pub fn pools_of(listener: &Listener) -> BTreeSet<&str> {
-    let routed = listener
-        .routes
-        .iter()
-        .filter_map(|route| match &route.action {
-            Action::Pool(pool) => Some(pool),
-            Action::Redirect(_) => None,
-        });
-    listener
-        .pool
-        .iter()
-        .chain(routed)
-        .map(String::as_str)
-        .collect()
+    listener.pools().collect()
 }

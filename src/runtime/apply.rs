@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     check, clock,
-    config::{Action, Config, Forwarding, Initial, format_duration},
+    config::{Config, Forwarding, Initial, format_duration},
     kernel::{self, Forward},
     meter::ListenerMeter,
     net::budget,
@@ -195,14 +195,7 @@ impl Runtime {
                 || Arc::new(ListenerMeter::new(self.config.workers)),
                 |old| old.meter.clone(),
             );
-            let routed = listener
-                .routes
-                .iter()
-                .filter_map(|route| match &route.action {
-                    Action::Pool(pool) => Some(pool),
-                    Action::Redirect(_) => None,
-                });
-            meter.set_pools(routed.chain(&listener.pool).cloned().collect());
+            meter.set_pools(listener.pools().map(String::from).collect());
             let frontend = Frontend {
                 name: name.clone(),
                 config: listener.clone(),
