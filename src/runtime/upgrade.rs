@@ -30,6 +30,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 impl Runtime {
     pub(super) async fn upgrade(&mut self) -> Result<Done, Refused> {
         notify_reloading();
+        self.vitals.superseded.send_replace(true);
         self.kernel.pause().await;
         self.freeze_primaries(true);
         self.notices.1 = self.notices.0.end();
@@ -43,6 +44,7 @@ impl Runtime {
             Err(errors) => {
                 self.freeze_primaries(false);
                 self.kernel.resume();
+                self.vitals.superseded.send_replace(false);
                 notify(&[NotifyState::Ready]);
                 errors
                     .iter()
