@@ -30,6 +30,7 @@
 //! | `http_server`, `tcp`, `udp` | [`HttpServer`], [`TcpServer`], [`UdpServer`], and socket helpers |
 //! | `scripted`, `http2` | [`scripted_http`], [`Gate`], [`H2Client`], [`h2_server`] |
 //! | `setup` | [`Setup`]: one listener and one pool, without writing the file |
+//! | `recipe` | [`Recipe`]: a file and its commands, from a page of the manual |
 //! | `tls` | [`Ca`], [`Cert`], [`TlsClient`], [`tls_accept`] |
 //! | `process`, `netns` | [`run`], [`Daemon`], [`Netns`] |
 //!
@@ -48,6 +49,7 @@ mod launch;
 mod netns;
 mod ports;
 mod process;
+mod recipe;
 mod scripted;
 mod setup;
 mod tcp;
@@ -64,7 +66,7 @@ pub use rustix::process::Signal;
 
 pub use self::{
     admin::*, http::*, http_server::*, http2::*, instance::*, launch::*, netns::*, ports::*,
-    process::*, scripted::*, setup::*, tcp::*, tls::*, udp::*,
+    process::*, recipe::*, scripted::*, setup::*, tcp::*, tls::*, udp::*,
 };
 
 /// How long any wait lasts before its test fails: far more than a loaded machine needs.
