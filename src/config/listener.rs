@@ -17,7 +17,7 @@ use super::{
         Shape::{Count, Flag, List, Size, Text, Time, Word},
         TEXTS,
     },
-    tls::{LISTENER_TLS, ListenerTls},
+    tls::{LISTENER_TLS, ListenerTls, refuse_alpn},
     units::format_duration,
     words::{Word as _, words},
 };
@@ -125,6 +125,9 @@ impl Listener {
             table.require("tls", || {
                 "`tls.certificates` is missing; add tls.certificates = [{ chain = \"site.pem\", key = \"site.key\" }]".into()
             });
+        }
+        if let (Some(Https), Some(tls)) = (protocol, table.value("tls")) {
+            refuse_alpn(tls);
         }
         table.refuse_empty("address");
         let mut listener = Self::read_keys(

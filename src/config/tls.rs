@@ -7,7 +7,7 @@ use super::{
     print::{Printed, prints},
     read::walk::{Read, Value},
     section::{Section, section},
-    shape::{Keys, Shape, Shape::*},
+    shape::{Keys, Shape, Shape::*, TEXTS},
     words::{Word as _, words},
 };
 
@@ -34,6 +34,8 @@ section! {
         client_auth: ClientAuth = r#""required""#, Word(ClientAuth::WORDS), fits has_client_ca;
         /// Oldest TLS version accepted.
         min_version: TlsVersion = r#""1.2""#, Word(TlsVersion::WORDS);
+        /// On a tls listener, the protocol names that it agrees to, in order of preference.
+        alpn: Vec<String> = Unset, TEXTS, read |table, _| Some(table.parse_items("alpn", protocol_name));
     }
 }
 
@@ -108,6 +110,30 @@ fn server_name(text: &str) -> Result<String, String> {
     match text.parse::<IpAddr>() {
         Ok(ip) => Ok(ip.to_string()),
         Err(_) => host_name(text),
+    }
+}
+
+fn protocol_name(text: &str) -> Result<String, String> {
+    if text.contains([',', ' ']) {
+        let names = Vec::from_iter(text.split([',', ' ']).filter(|name| !name.is_empty()));
+        Err(format!(
+            "{text:?} is not one protocol name; write alpn = {names:?}"
+        ))
+    } else if !(1..=255).contains(&text.len()) {
+        Err("a protocol name has 1 to 255 bytes; write one like \"h2\"".into())
+    } else {
+        Ok(text.into())
+    }
+}
+
+/// For the `tls` table of an `https` listener.
+pub(super) fn refuse_alpn(tls: Value) {
+    for (_, alpn) in tls.children().filter(|(key, _)| *key == "alpn") {
+        alpn.fail_with(true, || {
+            "an https listener always offers HTTP/2 and HTTP/1; remove this key, or set \
+             protocol = \"tls\""
+                .into()
+        });
     }
 }
 

@@ -84,9 +84,10 @@ impl Acceptor {
             .with_client_cert_verifier(verifier.clone())
             .with_cert_resolver(chooser.clone());
             config.ignore_client_order = true;
-            if http {
-                config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
-            }
+            config.alpn_protocols = match http {
+                true => vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()],
+                false => tls.alpn.iter().map(|name| name.as_bytes().into()).collect(),
+            };
             Ok::<_, String>(config)
         };
         let provider = provider(&[X25519MLKEM768, X25519, SECP256R1, &p384::IfPreferred]);

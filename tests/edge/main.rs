@@ -1,5 +1,6 @@
 //! TLS, routes and DNS, through the real binary.
 
+mod alpn;
 mod certificates;
 mod clients;
 mod dns;

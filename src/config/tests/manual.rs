@@ -179,6 +179,7 @@ fn hosts() -> Vec<toml::Value> {
         file("tcp", "", "check.steps = { send = 'a', expect = 'b' }"),
         file("tcp", "", "check.steps = { expect = 'b' }"),
         file("tcp", "", "check.steps = { send = 'a' }"),
+        file("tls", "tls.certificates.chain = 'a'", ""),
         file("udp", "", "strategy = 'hash'\ncheck = {}"),
         file("tcp", "forwarding = 'kernel'", ""),
     ];
