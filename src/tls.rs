@@ -7,6 +7,7 @@ mod cause;
 mod chain;
 mod choose;
 mod connector;
+mod folder;
 mod identity;
 mod invalid_name;
 mod names;
@@ -33,12 +34,13 @@ pub use {
     acceptor::Acceptor,
     cause::{client_failure, server_failure},
     connector::{Alpn, Connector},
+    folder::files_in,
     invalid_name::{ChangedHello, Opening},
     subject::subject,
     warnings::{Warnings, unix_now},
 };
 
-/// Every certificate, key and CA file, sorted, each once.
+/// Every certificate, key and CA file or folder, sorted, each once.
 pub fn files(config: &Config) -> Vec<PathBuf> {
     fn both(identity: &Identity) -> impl Iterator<Item = &PathBuf> {
         std::iter::once(&identity.chain).chain(&identity.key)

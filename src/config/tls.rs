@@ -42,7 +42,7 @@ section! {
 section! {
     /// A certificate chain and its key.
     pub struct Identity {
-        /// PEM file of the certificate and its intermediates.
+        /// PEM file of the certificate and its intermediates, or a folder of such files.
         chain: PathBuf = Required, Text;
         /// PEM file of the private key. By default it is read from chain.
         key: Option<PathBuf> = Unset, Text;

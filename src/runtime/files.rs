@@ -157,10 +157,10 @@ pub fn open_access_log(log: &AccessLog) -> Result<Output, String> {
     }
 }
 
-/// Enough of a file's metadata to tell that it was changed or replaced.
-type Stamp = Option<(u64, u64, i64, i64)>;
+/// A file, and enough of its metadata to tell that it was changed or replaced.
+type Stamp = (PathBuf, Option<(u64, u64, i64, i64)>);
 
-/// Watches certificate files, and the dates in them.
+/// Watches certificate files and folders, and the dates in them.
 #[derive(Default)]
 pub struct Stamps {
     paths: Vec<PathBuf>,
@@ -182,10 +182,12 @@ impl Stamps {
 
     fn look(paths: &[PathBuf]) -> Vec<Stamp> {
         let stamp = |file: fs::Metadata| (file.ino(), file.len(), file.ctime(), file.ctime_nsec());
-        paths
-            .iter()
-            .map(|path| fs::metadata(path).ok().map(stamp))
-            .collect()
+        let files = |path: &PathBuf| tls::files_in(path).unwrap_or_else(|_| vec![path.clone()]);
+        let look = |path| {
+            let stamp = fs::metadata(&path).ok().map(stamp);
+            (path, stamp)
+        };
+        paths.iter().flat_map(files).map(look).collect()
     }
 
     /// True once for each change, and only when it has held since the last call: a chain and its

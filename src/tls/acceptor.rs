@@ -17,6 +17,7 @@ use tokio_rustls::{Accept, TlsAcceptor};
 use super::{
     chain::Purpose,
     choose::{Chooser, ChooserFor},
+    folder,
     identity::Identity,
     invalid_name::{self, ChangedHello},
     p384,
@@ -46,15 +47,20 @@ impl Acceptor {
     pub fn load(tls: &ListenerTls, http: bool) -> Result<Self, String> {
         let (mut identities, mut expiries, mut errors) = (Vec::new(), Vec::new(), Vec::new());
         let mut warnings = Warnings::default();
-        for files in &tls.certificates {
-            match Identity::load(files) {
-                Ok(identity) => {
-                    expiries.push((files.chain.clone(), identity.validity.until));
+        let listed = tls.certificates.iter();
+        for files in Vec::from_iter(listed.flat_map(|it| folder::expand(it, &mut warnings))) {
+            match files.and_then(|files| Ok((Identity::load(&files)?, files.chain))) {
+                Ok((identity, chain)) => {
+                    expiries.push((chain, identity.validity.until));
                     warnings.extend(&identity.warnings);
                     identities.push(identity);
                 }
                 Err(error) => errors.push(error),
             }
+        }
+        if identities.is_empty() && errors.is_empty() {
+            // Only folders can come to nothing, and their warnings say why.
+            errors.extend(warnings.found.iter().map(|(_, why)| why.clone()));
         }
         let load = |path| Trust::load(path, Purpose::Client, &mut warnings);
         let trust = tls.client_ca.as_deref().map(load).transpose();

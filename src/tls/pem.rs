@@ -15,7 +15,7 @@ use super::{
 };
 use crate::config;
 
-const MAX_FILE: u64 = 16 << 20;
+pub const MAX_FILE: u64 = 16 << 20;
 const DAMAGED: &str = "is damaged; copy it again from its source";
 const FROM_PKCS7: &str = "convert it with `openssl pkcs7 -print_certs -in OLD -out NEW`";
 
@@ -67,6 +67,18 @@ impl PemFile {
         }
         let path = path.to_owned();
         Ok(Self { path, blocks })
+    }
+
+    pub fn has_blocks(&self) -> bool {
+        !self.blocks.is_empty()
+    }
+
+    pub fn has_certificate(&self) -> bool {
+        self.blocks.iter().any(is_certificate)
+    }
+
+    pub fn has_key(&self) -> bool {
+        self.blocks.iter().any(is_key)
     }
 
     /// The certificates, in the file's order: at least one, and each of them parses.

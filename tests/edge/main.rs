@@ -4,6 +4,7 @@ mod alpn;
 mod certificates;
 mod clients;
 mod dns;
+mod folder;
 mod openssl;
 mod routes;
 mod servers;
