@@ -35,6 +35,7 @@ mod secret;
 mod section;
 mod server;
 mod shape;
+mod socket_path;
 mod status;
 mod step;
 mod sticky;
@@ -75,6 +76,7 @@ pub use {
     schema::schema,
     secret::hide_query_secrets,
     server::*,
+    socket_path::SocketPath,
     step::*,
     sticky::*,
     text::read_text,

@@ -57,7 +57,9 @@ struct Question {
 impl Question {
     fn of(address: &ServerAddress) -> Option<Self> {
         let (name, port, srv) = match address {
-            ServerAddress::Ip(..) | ServerAddress::Zoned(..) => return None,
+            ServerAddress::Ip(..) | ServerAddress::Zoned(..) | ServerAddress::Unix(_) => {
+                return None;
+            }
             ServerAddress::Name(name, port) => (name, *port, false),
             ServerAddress::Srv(name) => (name, None, true),
         };

@@ -19,7 +19,7 @@ use crate::{
     discovery::Discovery,
     http::properties,
     net::proxy_protocol::{self, Parsed},
-    pool::{Ask, Hub, Idle, Local, Pool, Settings, Spec, Terms},
+    pool::{Ask, Hub, Idle, Local, Location, Pool, Settings, Spec, Terms},
     route::{self, Router},
     runtime::State,
     tls::{
@@ -189,9 +189,7 @@ pub fn handover(bytes: &[u8]) {
             };
             specs.extend(addresses.into_iter().map(|(ip, port)| Spec {
                 name: server.name.as_str().into(),
-                ip,
-                zone: None,
-                port,
+                location: Location::new(ip, port),
                 host: None,
                 check_port: None,
                 weight: server.weight,

@@ -13,6 +13,7 @@ mod stream;
 mod sys;
 pub mod tcp;
 pub mod udp;
+pub mod unix;
 
 use std::cell::RefCell;
 

@@ -9,6 +9,7 @@ mod event;
 mod history;
 mod lease;
 mod local;
+mod location;
 mod member;
 mod membership;
 mod notices;
@@ -41,6 +42,7 @@ pub use {
     event::{Event, Hub},
     lease::Lease,
     local::{Ask, Idle, Local, LocalServer, Refusal},
+    location::Location,
     member::Spec,
     membership::Terms,
     notices::{Notice, Notices},

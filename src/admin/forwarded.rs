@@ -6,7 +6,7 @@ use std::{fs, io, net::SocketAddr};
 use socket2::{SockAddr, Socket};
 
 use super::listeners::pools_of;
-use crate::{config::Protocol, net, runtime::Snapshot};
+use crate::{config::Protocol, net, pool::Location, runtime::Snapshot};
 
 /// With more descriptors than this, the search would hold up the other admin clients.
 const MAX_SEARCHED: usize = 10_000;
@@ -32,7 +32,10 @@ fn may_forward_to(snapshot: &Snapshot, port: u16) -> bool {
             .into_iter()
             .filter_map(|name| snapshot.pools.get(name));
         let mut servers = pools.flat_map(|pool| pool.servers());
-        servers.any(|server| server.port.map_or(same_port, |own| own == port))
+        servers.any(|server| match server.location {
+            Location::Ip { port: own, .. } => own.map_or(same_port, |own| own == port),
+            Location::Unix(_) => false,
+        })
     })
 }
 

@@ -143,7 +143,12 @@ impl<'a> Probe<'a> {
     }
 
     pub fn ip(&self) -> Step<IpAddr> {
-        let ip = self.server.ip.to_canonical();
+        let Some(ip) = self.server.location.ip().map(|ip| ip.to_canonical()) else {
+            let kind = self.check.kind.name();
+            return Err(Verdict::fail(format!(
+                "a {kind} check cannot probe a Unix socket"
+            )));
+        };
         match self.check.source {
             Some(source) if source.is_ipv4() != ip.is_ipv4() => Err(Verdict::fail(format!(
                 "check.source {source} is not of the server's address family"
@@ -155,7 +160,7 @@ impl<'a> Probe<'a> {
     /// Where its socket sends from.
     pub fn origin(&self) -> Step<Origin> {
         let mut origin = Origin::toward(self.ip()?, self.check.source);
-        if let Some(zone) = &self.server.zone {
+        if let Some(zone) = self.server.location.zone() {
             origin.interface = match zone.index() {
                 Ok(index) => NonZeroU32::new(index),
                 Err(error) if error.raw_os_error() == Some(libc::ENODEV) => {
@@ -167,21 +172,24 @@ impl<'a> Probe<'a> {
         Ok(origin)
     }
 
-    pub fn address(&self) -> Step<SocketAddr> {
-        let port = self
-            .server
-            .check_port
-            .or(self.check.port)
-            .or(self.server.port);
-        let port = port.ok_or(Verdict::fail("the server has no port: set check.port"))?;
-        Ok(SocketAddr::new(self.ip()?, port))
+    /// The port to probe. A Unix socket has none.
+    pub fn port(&self) -> Option<u16> {
+        let (server, location) = (self.server, &self.server.location);
+        let port = server.check_port.or(self.check.port).or(location.port());
+        port.filter(|_| !self.is_unix())
     }
 
-    /// The host in the server's address: its DNS name, else its IP address.
+    pub fn is_unix(&self) -> bool {
+        self.server.location.socket().is_some()
+    }
+
+    pub fn address(&self) -> Step<SocketAddr> {
+        let (ip, port) = (self.ip()?, self.port());
+        let port = port.ok_or(Verdict::fail("the server has no port: set check.port"))?;
+        Ok(SocketAddr::new(ip, port))
+    }
+
     pub fn host(&self) -> Cow<'a, str> {
-        match &self.server.host {
-            Some(name) => Cow::Borrowed(name),
-            None => self.server.ip.to_string().into(),
-        }
+        self.server.host_name()
     }
 }

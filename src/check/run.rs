@@ -20,7 +20,9 @@ pub async fn run_probe(probe: &Probe<'_>, deadline: Duration) {
     let limit = clock::instant(deadline);
     let outcome = match &probe.check.kind {
         CheckKind::Syn => timeout_at(limit, syn::probe(probe)).await,
-        CheckKind::Tcp(exchange) if exchange.send.is_none() && exchange.expect.is_none() => {
+        CheckKind::Tcp(exchange)
+            if exchange.send.is_none() && exchange.expect.is_none() && !probe.is_unix() =>
+        {
             timeout_at(limit, tcp::half_open(probe)).await
         }
         CheckKind::Tcp(exchange) => {

@@ -1,6 +1,10 @@
 //! A probe's connection: made, introduced by the PROXY protocol, and closed politely.
 
-use std::{io, time::Duration};
+use std::{
+    io,
+    net::{Ipv4Addr, SocketAddr, SocketAddrV4},
+    time::Duration,
+};
 
 use socket2::{Socket, Type};
 use tokio::{
@@ -9,17 +13,25 @@ use tokio::{
     time::timeout,
 };
 
-use super::{probe::Probe, reply::MAX_READ, verdict::Step};
+use super::{
+    probe::Probe,
+    reply::MAX_READ,
+    verdict::{Step, Verdict},
+};
 use crate::{
-    config::ProxyVersion,
+    config::{ProxyVersion, SocketPath},
     net::{
         ports::refuse_self_connection,
         proxy_protocol::{self, Ends},
+        unix,
     },
 };
 
 /// How long a server gets to close its side once the verdict is given.
 const GOODBYE: Duration = Duration::from_millis(500);
+
+/// Stands for both ends of a Unix socket in a version 1 PROXY header, which needs IP addresses.
+const THIS_HOST: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 1));
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
 
@@ -63,23 +75,25 @@ pub enum Talk {
 
 /// A full connection, with the pool's PROXY header sent if it goes to the traffic port.
 pub async fn connect(probe: &Probe<'_>, talk: Talk) -> Step<TcpStream> {
-    let elsewhere = probe
-        .server
-        .check_port
-        .or(probe.check.port)
-        .zip(probe.server.port);
+    let elsewhere = probe.port().zip(probe.server.location.port());
     let elsewhere = elsewhere.is_some_and(|(check, traffic)| check != traffic);
     let version = probe.settings.config.proxy_protocol.filter(|_| !elsewhere);
     let prepare: fn(&Socket) -> _ = match (talk, version) {
         (Talk::OneRequest, None) => |socket| socket.set_tcp_quickack(false),
         _ => |socket| socket.set_tcp_nodelay(true),
     };
-    let mut stream = established(start(probe, prepare)?).await?;
+    let mut stream = match probe.server.location.socket() {
+        Some(path) => Box::pin(connect_unix(probe, path)).await?,
+        None => established(start(probe, prepare)?).await?,
+    };
     if let Some(version) = version {
         // Version 1 has no word for "my own connection", and not every server takes UNKNOWN.
         let header = match version {
             ProxyVersion::V1 => {
-                let (client, called) = (stream.local_addr()?, probe.address()?);
+                let (client, called) = match probe.is_unix() {
+                    true => (THIS_HOST, THIS_HOST),
+                    false => (stream.local_addr()?, probe.address()?),
+                };
                 proxy_protocol::encode(version, Ends { client, called })?
             }
             ProxyVersion::V2 => proxy_protocol::encode_local()?,
@@ -87,6 +101,16 @@ pub async fn connect(probe: &Probe<'_>, talk: Talk) -> Step<TcpStream> {
         stream.write_all(&header).await?;
     }
     Ok(stream)
+}
+
+async fn connect_unix(probe: &Probe<'_>, path: &SocketPath) -> Step<TcpStream> {
+    let on_full = || probe.at_timeout(Verdict::fail(unix::BACKLOG_FULL));
+    let connected = unix::connect(path.as_path(), on_full).await;
+    probe.waiting_for("response");
+    connected.map_err(|error| match error.get_ref() {
+        Some(cause) => Verdict::fail(cause.to_string()),
+        None => error.into(),
+    })
 }
 
 /// After a goodbye that has the server close first. Some servers log a FIN that comes with it.

@@ -67,7 +67,7 @@ pub enum Remote {
     Add {
         /// The pool's name
         pool: String,
-        /// HOST:PORT or srv://NAME
+        /// HOST:PORT, srv://NAME or unix:/PATH
         address: String,
         /// What the server is known by [default: its address]
         #[arg(long)]

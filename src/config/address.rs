@@ -11,6 +11,7 @@ use super::{
     address_hint,
     print::{Printed, prints},
     read::walk::{Read, Value},
+    socket_path::SocketPath,
     zone::Zone,
 };
 
@@ -28,6 +29,7 @@ pub enum ServerAddress {
     Zoned(Ipv6Addr, Zone, Option<u16>),
     Name(String, Option<u16>),
     Srv(String),
+    Unix(SocketPath),
 }
 
 prints! {
@@ -48,6 +50,9 @@ impl FromStr for ServerAddress {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let text = text.trim();
+        if let Some(path) = SocketPath::within(text) {
+            return path.parse().map(Self::Unix);
+        }
         if let Some(objection) = address_hint::server(text) {
             return Err(objection);
         }
@@ -112,6 +117,7 @@ impl fmt::Display for ServerAddress {
             Self::Zoned(ip, zone, port) => write!(f, "[{ip}%{zone}]").map(|()| *port)?,
             Self::Name(name, port) => f.write_str(name).map(|()| *port)?,
             Self::Srv(name) => return write!(f, "srv://{name}"),
+            Self::Unix(path) => return path.fmt(f),
         };
         port.map_or(Ok(()), |port| write!(f, ":{port}"))
     }

@@ -52,8 +52,14 @@ pub fn not_bare(text: &str, bare: &str) -> String {
 
 /// The objection to a server's address in one of these forms, as `"cause; fix"`.
 pub fn server(text: &str) -> Option<String> {
-    if text.starts_with("unix:/") || text.starts_with('/') {
-        return Some("a server cannot be a Unix socket; give its HOST:PORT".into());
+    let mut socket_prefixes = ["", "unix@", "unix/", "http://unix:"].into_iter();
+    if let Some(path) =
+        socket_prefixes.find_map(|it| text.strip_prefix(it).filter(|rest| rest.starts_with('/')))
+    {
+        let fix = format!("unix:{}", path.split(':').next().unwrap_or(path));
+        return Some(format!(
+            "a Unix socket's address starts with `unix:`; write {fix:?}"
+        ));
     }
     if let Some((_, keys)) = scheme(text).filter(|(_, keys)| !keys.is_empty()) {
         return Some(format!(

@@ -3,6 +3,7 @@
 use std::{net::IpAddr, time::Duration};
 
 use super::{
+    address::ServerAddress,
     check_type::{
         CheckType::{self, Dns, Grpc, Http, Https, Mysql, Postgres, Redis, Syn, Tcp, Tls, Udp},
         Context, DATABASES, only, probing,
@@ -87,6 +88,7 @@ impl Check {
                 kind.word()
             ));
         }
+        refuse_for_sockets(table, kind, servers);
         let mut check = Self::read_keys(table, &kind).filter(|_| !table.has_failed("interval"))?;
         if check.unhealthy_interval.is_zero() {
             check.unhealthy_interval = check.interval;
@@ -125,9 +127,30 @@ impl Check {
     }
 }
 
+fn is_socket(server: &Server) -> bool {
+    matches!(server.address, ServerAddress::Unix(_))
+}
+
+fn refuse_for_sockets(table: Table, kind: Context, servers: &[Server]) {
+    if !servers.iter().any(is_socket) {
+        return;
+    }
+    if let Some(message) = kind.and_then(CheckType::needs_ip) {
+        table.fail_at("type", message);
+    } else if servers.iter().all(is_socket) {
+        for key in ["port", "source"].into_iter().filter(|key| table.has(key)) {
+            table.refuse(key, "this does not apply to Unix sockets, and the pool has no other server; remove this key");
+        }
+    }
+}
+
 /// Servers that have no port of their own are probed on the first port of the range.
 fn range_port(table: Table, usage: &Usage, servers: &[Server]) -> Option<u16> {
-    let undecided = || servers.iter().filter(|server| server.check_port.is_none());
+    let undecided = || {
+        servers
+            .iter()
+            .filter(|it| it.check_port.is_none() && !is_socket(it))
+    };
     let portless = undecided()
         .filter(|server| server.address.lacks_port())
         .count();

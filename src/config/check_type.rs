@@ -3,7 +3,7 @@
 use super::{
     read::walk::Table,
     usage::Usage,
-    words::{only_for, words},
+    words::{Word as _, only_for, words},
 };
 
 words! {
@@ -11,6 +11,16 @@ words! {
 }
 
 pub const DATABASES: &[CheckType] = &[CheckType::Postgres, CheckType::Mysql, CheckType::Redis];
+
+impl CheckType {
+    /// Why it cannot probe a Unix socket, as `"cause; fix"`.
+    pub fn needs_ip(self) -> Option<String> {
+        matches!(self, Self::Syn | Self::Udp | Self::Ping | Self::Dns).then(|| {
+            let name = self.word();
+            format!("a {name} check cannot probe a Unix socket; use type = \"tcp\", which connects to it")
+        })
+    }
+}
 
 /// The check's type, or `None` after an error.
 pub type Context<'a> = Option<CheckType>;

@@ -19,6 +19,7 @@ use super::{
     protocol::Protocol,
     read::walk::{Table, Value},
     section::{Section, section},
+    server::unreachable_by,
     shape::{
         Keys, Shape,
         Shape::{Count, Named, Time},
@@ -75,6 +76,14 @@ impl Config {
     /// Every key that applies, defaults included, as a file that loads to an equal `Config`.
     pub fn to_toml(&self) -> String {
         self.lines(&()).to_toml()
+    }
+
+    /// Why an operator cannot add this server to a pool, as `"cause; fix"`.
+    pub fn refuses_server(&self, pool: &str, address: &ServerAddress) -> Option<String> {
+        let usage = self.usage().remove(pool).unwrap_or_default();
+        let check = self.pools.get(pool)?.check.as_ref();
+        let check = check.filter(|_| matches!(address, ServerAddress::Unix(_)));
+        unreachable_by(&usage, address).or_else(|| check?.kind.check_type().needs_ip())
     }
 
     pub(super) fn usage(&self) -> HashMap<&str, Usage<'_>> {

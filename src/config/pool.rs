@@ -33,7 +33,7 @@ pub(super) const POOL: Shape = Shape::Table(
 
 section! {
     pub struct Pool in Context {
-        /// Each is HOST:PORT, srv://NAME or a table.
+        /// Each is HOST:PORT, srv://NAME, unix:/PATH or a table.
         servers: Vec<Server> = Required, List(&TextOr(&SERVER)),
             read |table, context| Some(server::read_all(table, context.usage));
         /// How a server is picked.

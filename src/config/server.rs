@@ -22,7 +22,7 @@ pub(super) const SERVER: Shape = Shape::Table(
 
 section! {
     pub struct Server in Context {
-        /// HOST:PORT or srv://NAME.
+        /// HOST:PORT, srv://NAME or unix:/PATH.
         address: ServerAddress = Required, Text, read |_, address| address.cloned();
         /// Its name in logs, metrics and commands. By default, its address.
         name: String = Computed, Text,
@@ -35,7 +35,7 @@ section! {
         /// The lowest number with a usable server is used.
         priority: u32 = "0", Count(0, 65_535), fits not_from_srv("priority");
         /// The port to probe on this server. By default, check.port.
-        check_port: Option<u16> = Unset, Count(1, 65_535);
+        check_port: Option<u16> = Unset, Count(1, 65_535), fits has_ports;
     }
 }
 
@@ -46,6 +46,21 @@ fn not_from_srv(key: &str) -> impl Fn(&Context) -> Option<String> {
     move |address| {
         matches!(address, Some(ServerAddress::Srv(_)))
             .then(|| format!("the SRV records give each server's {key}; remove this key"))
+    }
+}
+
+fn has_ports(address: &Context) -> Option<String> {
+    matches!(address, Some(ServerAddress::Unix(_)))
+        .then(|| "a Unix socket has no ports, and is probed itself; remove this key".into())
+}
+
+/// Why the listeners that use a pool cannot send to this server, as `"cause; fix"`.
+pub(super) fn unreachable_by(usage: &Usage, address: &ServerAddress) -> Option<String> {
+    let needs_proxy = |what| usage.needs_proxy(what, "set forwarding = \"proxy\" there");
+    match address {
+        ServerAddress::Zoned(..) => needs_proxy("a link-local server"),
+        ServerAddress::Unix(_) => needs_proxy("a Unix socket").or_else(|| usage.needs_streams()),
+        _ => None,
     }
 }
 
@@ -77,10 +92,7 @@ pub(super) fn read_all(table: Table, usage: &Usage) -> Vec<Server> {
 fn server(value: Value, usage: &Usage, usual_port: u16) -> Option<Server> {
     let address = |text: &str| {
         let address: ServerAddress = text.parse()?;
-        if let ServerAddress::Zoned(..) = address
-            && let Some(message) =
-                usage.needs_proxy("a link-local server", "set forwarding = \"proxy\" there")
-        {
+        if let Some(message) = unreachable_by(usage, &address) {
             return Err(message);
         }
         let is_behind_range =

@@ -2,6 +2,7 @@ mod errors;
 mod files;
 mod manual;
 mod round_trip;
+mod sockets;
 mod values;
 
 use std::path::Path;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 /// Servers that are remembered as primaries. A further one is never chosen.
 const MOST_CLAIMS: usize = 1000;
 
-/// The last part is the hash of an IPv6 address's zone.
+/// The last part is the hash of an IPv6 address's zone, or of a Unix socket's address.
 pub type Address = (IpAddr, Option<u16>, Option<u64>);
 
 /// What one probe found.

@@ -99,7 +99,7 @@ impl Front {
         let members = self.forward.pool.servers();
         let in_use = table.tiers.iter().rev().flat_map(|tier| &tier.servers);
         let listed = members.iter().chain(in_use);
-        let listed: HashMap<_, _> = listed.map(|server| (target(server), server)).collect();
+        let listed: HashMap<_, _> = listed.filter_map(|it| Some((target(it)?, it))).collect();
         self.known.retain(|target, known| {
             known.listed = false;
             known.server.is_some() || !listed.contains_key(&target.portless())
@@ -217,7 +217,9 @@ impl Front {
 
     fn warn_of_families(&mut self, servers: &[Arc<Server>]) {
         for family in Family::ALL {
-            let served = servers.iter().any(|server| Family::of(server.ip) == family);
+            let served = servers
+                .iter()
+                .any(|it| it.location.ip().map(Family::of) == Some(family));
             let listens = family.is_used_by(&self.forward.listener);
             let warned = &mut self.choices[family as usize].warned;
             if served != listens && !servers.is_empty() && !std::mem::replace(warned, true) {
@@ -247,11 +249,12 @@ impl Choice {
     fn follow(&mut self, table: &Table, family: Family) {
         let mut tiers = table.tiers.iter().map(|tier| {
             let servers = tier.servers.iter().zip(&tier.weights);
-            let servers = servers.filter(|(server, _)| Family::of(server.ip) == family);
-            let usable = servers.map(|(server, &weight)| Usable {
-                name: server.name.clone(),
-                target: target(server),
-                weight,
+            let usable = servers.filter_map(|(server, &weight)| {
+                Some(Usable {
+                    target: target(server).filter(|it| Family::of(it.ip) == family)?,
+                    name: server.name.clone(),
+                    weight,
+                })
             });
             usable.collect::<Vec<_>>()
         });
@@ -307,9 +310,10 @@ fn set_share(gauge: &Counter, share: &mut u64, value: u64) {
     *share = value;
 }
 
-fn target(server: &Server) -> Target {
-    Target {
-        ip: server.ip,
-        port: server.port,
-    }
+/// `None` for a Unix socket, which an operator may have added before the pool was forwarded.
+fn target(server: &Server) -> Option<Target> {
+    Some(Target {
+        ip: server.location.ip()?,
+        port: server.location.port(),
+    })
 }

@@ -81,7 +81,7 @@ fn listeners(config: &Config) -> impl Iterator<Item = (&str, &Listener, &Pool)> 
 fn literal(address: &ServerAddress) -> Option<Target> {
     match *address {
         ServerAddress::Ip(ip, port) => Some(Target { ip, port }),
-        ServerAddress::Zoned(..) | ServerAddress::Name(..) | ServerAddress::Srv(_) => None,
+        _ => None,
     }
 }
 

@@ -1,4 +1,4 @@
-//! A TCP connection, with or without TLS.
+//! A connection over TCP or a Unix socket, with or without TLS.
 
 use std::{
     io::{self, IoSlice},

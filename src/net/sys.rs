@@ -134,9 +134,9 @@ pub(super) fn report_unread(fd: BorrowedFd<'_>) -> io::Result<()> {
 
 /// Reads from a TCP socket, and says whether that is known to have emptied it.
 pub(super) fn receive(fd: BorrowedFd<'_>, buffer: &mut ReadBuf<'_>) -> io::Result<bool> {
-    /// The one control message, which holds the number of unread bytes.
+    /// The one control message: the number of unread bytes, or descriptors from a Unix socket.
     #[repr(C)]
-    struct Control(libc::cmsghdr, c_int);
+    struct Control(libc::cmsghdr, [c_int; 2]);
     // SAFETY: these hold only integers and raw pointers, for which zero is a value.
     let (mut header, mut control): (libc::msghdr, Control) = unsafe { mem::zeroed() };
     // SAFETY: only the kernel writes there, and it makes no byte uninitialized.
@@ -153,7 +153,16 @@ pub(super) fn receive(fd: BorrowedFd<'_>, buffer: &mut ReadBuf<'_>) -> io::Resul
     // SAFETY: the kernel has written that many bytes.
     unsafe { buffer.assume_init(count as usize) };
     buffer.advance(count as usize);
-    Ok(control.0.cmsg_type == libc::TCP_CM_INQ && control.1 == 0)
+    let Control(message, values) = control;
+    if (message.cmsg_level, message.cmsg_type) == (libc::SOL_SOCKET, libc::SCM_RIGHTS) {
+        let length: usize = message.cmsg_len as _;
+        let count = length.saturating_sub(size_of::<libc::cmsghdr>()) / size_of::<c_int>();
+        for fd in values.into_iter().take(count) {
+            // SAFETY: the call above has just opened it, so nothing else owns it.
+            drop(unsafe { OwnedFd::from_raw_fd(fd) });
+        }
+    }
+    Ok(message.cmsg_type == libc::TCP_CM_INQ && values[0] == 0)
 }
 
 /// A second descriptor for a socket of which a crate shows only the number.

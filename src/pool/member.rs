@@ -1,16 +1,15 @@
 //! The part of a server that is kept under the pool's lock.
 
 use std::{
-    net::IpAddr,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
 use serde::{Deserialize, Serialize};
 
-use super::{Server, history::History};
+use super::{Server, history::History, location::Location};
 use crate::{
-    config::{Check, Role, Zone},
+    config::{Check, Role},
     health::{Health, State},
 };
 
@@ -18,9 +17,7 @@ use crate::{
 #[derive(Clone, Debug)]
 pub struct Spec {
     pub name: Arc<str>,
-    pub ip: IpAddr,
-    pub zone: Option<Zone>,
-    pub port: Option<u16>,
+    pub location: Location,
     pub host: Option<Arc<str>>,
     pub check_port: Option<u16>,
     pub weight: u32,

@@ -54,9 +54,7 @@ impl Pool {
         let key = |Member { server: s, .. }: &Member| {
             (
                 s.name.clone(),
-                s.ip,
-                s.zone.clone(),
-                s.port,
+                s.location.clone(),
                 s.host.clone(),
                 s.check_port,
             )
@@ -78,9 +76,7 @@ impl Pool {
         {
             let place = places.get(&(
                 spec.name.clone(),
-                spec.ip,
-                spec.zone.clone(),
-                spec.port,
+                spec.location.clone(),
                 spec.host.clone(),
                 spec.check_port,
             ));
@@ -115,16 +111,13 @@ impl Pool {
             inner.push(member);
         }
 
-        let address = |member: &Member| {
-            (
-                member.server.ip,
-                member.server.zone.clone(),
-                member.server.port,
-            )
-        };
-        let leavers: HashMap<_, _> = old.iter().flatten().map(|it| (address(it), it)).collect();
+        let leavers: HashMap<_, _> = old
+            .iter()
+            .flatten()
+            .map(|it| (&it.server.location, it))
+            .collect();
         for (slot, spec) in newcomers {
-            if let Some(leaver) = leavers.get(&(spec.ip, spec.zone.clone(), spec.port))
+            if let Some(leaver) = leavers.get(&spec.location)
                 && !leaver.failed_while_absent
             {
                 self.inherit(&mut inner.members[slot], spec, leaver, &settings);

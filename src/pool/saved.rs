@@ -10,12 +10,12 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Member, Pool, Spec, Standing, list_key,
+    Location, Member, Pool, Spec, Standing, list_key,
     member::{Admission, Told},
 };
 use crate::{
     breaker,
-    config::{Role, Zone},
+    config::{Role, SocketPath, Zone},
     health::{
         Health, State,
         primary::{Primaries, Status},
@@ -38,9 +38,9 @@ pub struct Saved {
 }
 
 impl Saved {
-    pub fn addresses(&self) -> impl Iterator<Item = (IpAddr, Option<u16>)> {
+    pub fn addresses(&self) -> impl Iterator<Item = Location> {
         let all = self.servers.iter().chain(&self.replaced).chain(&self.held);
-        all.map(|server| (server.ip, server.port))
+        all.map(SavedServer::location)
     }
 }
 
@@ -51,6 +51,9 @@ struct SavedServer {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     zone: Option<Zone>,
     port: Option<u16>,
+    /// With this, `ip` means nothing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    socket: Option<SocketPath>,
     host: Option<Arc<str>>,
     weight: u32,
     set_weight: Option<u32>,
@@ -72,14 +75,22 @@ struct SavedServer {
     check_port: Option<u16>,
 }
 
+impl SavedServer {
+    fn location(&self) -> Location {
+        let (ip, zone, port) = (self.ip, self.zone.clone(), self.port);
+        (self.socket.clone()).map_or(Location::Ip { ip, zone, port }, Location::Unix)
+    }
+}
+
 impl Pool {
     pub fn save(&self, now: Duration) -> Saved {
         let inner = lock(&self.inner);
         let save = |member: &Member| SavedServer {
             name: member.server.name.clone(),
-            ip: member.server.ip,
-            zone: member.server.zone.clone(),
-            port: member.server.port,
+            ip: member.server.endpoint().0,
+            zone: member.server.location.zone().cloned(),
+            port: member.server.location.port(),
+            socket: member.server.location.socket().cloned(),
             host: member.server.host.clone(),
             weight: member.given_weight,
             set_weight: member.set_weight.map(u32::from),
@@ -115,10 +126,8 @@ impl Pool {
         let primaries = saved.primaries.filter(|_| config.role() == Role::Primary);
         let restore = |saved: SavedServer| {
             let spec = Spec {
+                location: saved.location(),
                 name: saved.name,
-                ip: saved.ip,
-                zone: saved.zone,
-                port: saved.port,
                 host: saved.host,
                 check_port: saved.check_port,
                 weight: saved.weight.min(1000),

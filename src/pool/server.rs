@@ -1,7 +1,8 @@
 //! The part of a server that workers read and write without the pool's lock.
 
 use std::{
-    net::{IpAddr, SocketAddr},
+    borrow::Cow,
+    net::SocketAddr,
     sync::{
         Arc, OnceLock,
         atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed},
@@ -9,15 +10,8 @@ use std::{
     time::Duration,
 };
 
-use super::Spec;
-use crate::{
-    balance::{self, Latency},
-    breaker::Circuit,
-    clock,
-    config::Zone,
-    health::primary::Address,
-    meter::Counter,
-};
+use super::{Spec, location::Location};
+use crate::{balance::Latency, breaker::Circuit, clock, health::primary::Address, meter::Counter};
 
 /// One writer's counts for one server, on cache lines of their own.
 #[derive(Default)]
@@ -78,11 +72,7 @@ pub struct Server {
     /// Never used twice in a process.
     pub id: u64,
     pub name: Arc<str>,
-    pub ip: IpAddr,
-    /// The interface of a link-local address.
-    pub zone: Option<Zone>,
-    /// Without one, it gets the port that the client called.
-    pub port: Option<u16>,
+    pub location: Location,
     /// The DNS name that gave the address.
     pub host: Option<Arc<str>>,
     /// The port to probe, in place of the check's.
@@ -106,9 +96,7 @@ impl Server {
         Self {
             id: NEXT_ID.fetch_add(1, Relaxed),
             name: spec.name.clone(),
-            ip: spec.ip,
-            zone: spec.zone.clone(),
-            port: spec.port,
+            location: spec.location.clone(),
             host: spec.host.clone(),
             check_port: spec.check_port,
             slot: AtomicU32::new(u32::MAX),
@@ -123,31 +111,27 @@ impl Server {
         }
     }
 
-    pub fn address(&self, called_port: u16) -> SocketAddr {
-        let mut address = SocketAddr::new(self.ip, self.port.unwrap_or(called_port));
-        if let (Some(zone), SocketAddr::V6(address)) = (&self.zone, &mut address) {
-            // No interface has the last index, so connecting fails as with any missing route.
-            address.set_scope_id(zone.index().unwrap_or(i32::MAX as u32));
-        }
-        address
+    /// `None` for a Unix socket.
+    pub fn address(&self, called_port: u16) -> Option<SocketAddr> {
+        self.location.address(called_port)
     }
 
     /// Its address as it is listed.
     pub fn endpoint(&self) -> Address {
-        let zone = self
-            .zone
-            .as_ref()
-            .map(|zone| balance::key(zone.to_string().as_bytes()));
-        (self.ip, self.port, zone)
+        self.location.endpoint()
     }
 
     /// Its address as an operator would write it.
     pub fn address_text(&self) -> String {
-        match (&self.zone, self.port) {
-            (None, Some(port)) => SocketAddr::new(self.ip, port).to_string(),
-            (None, None) => self.ip.to_string(),
-            (Some(zone), Some(port)) => format!("[{}%{zone}]:{port}", self.ip),
-            (Some(zone), None) => format!("{}%{zone}", self.ip),
+        self.location.to_string()
+    }
+
+    /// The host in its address, for TLS and probes to ask for.
+    pub fn host_name(&self) -> Cow<'_, str> {
+        match (&self.host, self.location.ip()) {
+            (Some(name), _) => Cow::Borrowed(name),
+            (None, Some(ip)) => ip.to_string().into(),
+            (None, None) => "localhost".into(),
         }
     }
 

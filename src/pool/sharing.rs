@@ -17,15 +17,14 @@ pub struct Target {
 
 impl Hash for Target {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (self.server.ip, self.server.port).hash(state);
+        self.server.location.hash(state);
     }
 }
 
 impl PartialEq for Target {
     fn eq(&self, other: &Self) -> bool {
         let (ours, theirs) = (&self.server, &other.server);
-        (ours.ip, &ours.zone, ours.port, &ours.host)
-            == (theirs.ip, &theirs.zone, theirs.port, &theirs.host)
+        (&ours.location, &ours.host) == (&theirs.location, &theirs.host)
             && ours.check_port == theirs.check_port
             && self.settings.probes_like(&other.settings)
     }

@@ -72,9 +72,10 @@ fn specs(servers: &str) -> Vec<Spec> {
         let name = name.trim_start_matches('-');
         Spec {
             name: name.into(),
-            ip: [127, 0, 0, 1].into(),
-            zone: None,
-            port: Some(balance::key(name.as_bytes()) as u16),
+            location: Location::new(
+                [127, 0, 0, 1].into(),
+                Some(balance::key(name.as_bytes()) as u16),
+            ),
             host: Some("web.test".into()),
             check_port: None,
             weight: 10,

@@ -1,16 +1,12 @@
 //! Works out a pool's servers from the file, the operators' changes and DNS.
 
-use std::{
-    collections::HashSet,
-    net::{IpAddr, SocketAddr},
-    sync::Arc,
-};
+use std::{collections::HashSet, net::SocketAddr, sync::Arc};
 
 use super::roster::Roster;
 use crate::{
-    config::{self, Config, Role, ServerAddress, Zone},
+    config::{self, Config, Role, ServerAddress},
     discovery::{Discovery, Endpoint},
-    pool::Spec,
+    pool::{Location, Spec},
 };
 
 fn is_name(address: &ServerAddress) -> bool {
@@ -36,10 +32,12 @@ pub fn specs(
 ) -> Vec<Spec> {
     let (mut specs, mut absent) = (Vec::with_capacity(config.servers.len()), Vec::new());
     roster.visit(pool, &config.servers, |server| match &server.address {
-        &ServerAddress::Ip(ip, port) => specs.push(literal(server, ip, None, port)),
+        &ServerAddress::Ip(ip, port) => specs.push(literal(server, Location::new(ip, port))),
         ServerAddress::Zoned(ip, zone, port) => {
-            specs.push(literal(server, (*ip).into(), Some(zone.clone()), *port))
+            let (ip, zone, port) = ((*ip).into(), Some(zone.clone()), *port);
+            specs.push(literal(server, Location::Ip { ip, zone, port }))
         }
+        ServerAddress::Unix(path) => specs.push(literal(server, Location::Unix(path.clone()))),
         address @ (ServerAddress::Name(name, _) | ServerAddress::Srv(name)) => {
             let stem = stem(server, name);
             let answer = discovery.answer(address).unwrap_or_default();
@@ -66,19 +64,16 @@ pub fn specs(
 /// Leaves out the IPv6 addresses of names that have IPv4 ones: a primary with both would be its own
 /// rival. Absent addresses count, so that a server never has both at once.
 fn keep_one_family(specs: &mut Vec<Spec>) {
-    let ipv4 = specs.iter().filter(|spec| spec.ip.is_ipv4());
+    let is_ipv4 = |spec: &Spec| spec.location.ip().is_some_and(|ip| ip.is_ipv4());
+    let ipv4 = specs.iter().filter(|spec| is_ipv4(spec));
     let hosts: HashSet<_> = ipv4.filter_map(|spec| spec.host.clone()).collect();
-    specs.retain(|spec| {
-        spec.ip.is_ipv4() || spec.host.as_ref().is_none_or(|it| !hosts.contains(it))
-    });
+    specs.retain(|spec| is_ipv4(spec) || spec.host.as_ref().is_none_or(|it| !hosts.contains(it)));
 }
 
-fn literal(server: &config::Server, ip: IpAddr, zone: Option<Zone>, port: Option<u16>) -> Spec {
+fn literal(server: &config::Server, location: Location) -> Spec {
     Spec {
         name: server.name.as_str().into(),
-        ip,
-        zone,
-        port,
+        location,
         host: None,
         check_port: server.check_port,
         weight: server.weight,
@@ -114,9 +109,7 @@ fn resolved(stem: &str, server: &config::Server, end: &Endpoint, absent: bool) -
     };
     Spec {
         name,
-        ip: end.ip,
-        zone: None,
-        port: end.port,
+        location: Location::new(end.ip, end.port),
         host: Some(end.host.clone()),
         check_port: server.check_port,
         weight: end.weight.unwrap_or(server.weight),

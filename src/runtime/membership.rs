@@ -41,14 +41,8 @@ impl Runtime {
         server: config::Server,
     ) -> Result<Done, Refused> {
         let pool = self.pools.find(pool)?;
-        if let config::ServerAddress::Zoned(..) = server.address
-            && (self.config.listeners.values()).any(|listener| {
-                listener.forwarding == config::Forwarding::Kernel
-                    && listener.pool.as_deref() == Some(&*pool.name)
-            })
-        {
-            let error = "a link-local server cannot work with kernel forwarding";
-            return Err(Refused::Invalid(vec![error.into()]));
+        if let Some(error) = self.config.refuses_server(&pool.name, &server.address) {
+            return Err(Refused::Invalid(vec![error]));
         }
         // What DNS has replaced meanwhile is not the operator's doing, and must be held.
         self.follow_dns();

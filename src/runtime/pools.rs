@@ -215,7 +215,11 @@ impl Pools {
             .unwrap_or_default();
         let mut former = Vec::new();
         for (name, pool) in self.by_name.iter().filter(|(name, _)| is_gone(name)) {
-            let addresses = pool.servers().iter().map(|it| (it.ip, it.port)).collect();
+            let addresses = pool
+                .servers()
+                .iter()
+                .map(|it| it.location.clone())
+                .collect();
             let list_key = Some(list_key(&pool.settings().config));
             former.push(Former {
                 name,

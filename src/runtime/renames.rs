@@ -3,7 +3,6 @@
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
-    net::IpAddr,
 };
 
 use super::{listing::specs, roster::Roster};
@@ -21,7 +20,7 @@ pub struct Former<'a> {
     pub name: &'a str,
     pub list_key: Option<u64>,
     pub uses: BTreeSet<String>,
-    pub addresses: HashSet<(IpAddr, Option<u16>)>,
+    pub addresses: HashSet<pool::Location>,
 }
 
 /// Pairs former pools with the `added` ones that get only traffic which they got, or list the same
@@ -40,7 +39,7 @@ pub fn find(former: &[Former], added: &[&str], config: &Config, dns: &Discovery)
         for it in former {
             let had = specs
                 .iter()
-                .filter(|spec| it.addresses.contains(&(spec.ip, spec.port)));
+                .filter(|spec| it.addresses.contains(&spec.location));
             let had = had.count();
             let same_list = it.list_key == Some(list_key);
             let similar = same_list || (had > 0 && had * 2 >= specs.len());

@@ -91,7 +91,7 @@ impl Runtime {
             });
             let server = by_name.get(&saved.server)?.clone();
             let same_address =
-                socket.peer_addr().ok()?.as_socket()? == server.address(post.address.port());
+                socket.peer_addr().ok()?.as_socket()? == server.address(post.address.port())?;
             let (client, called, last_heard) = (
                 saved.client,
                 saved.called,

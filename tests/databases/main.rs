@@ -11,7 +11,7 @@ mod postgres;
 mod redis;
 mod servers;
 
-use std::net::SocketAddr;
+use std::{fmt::Display, net::SocketAddr};
 
 use support::*;
 
@@ -20,7 +20,7 @@ const LOGIN: &str = "password_file = 'password'";
 const WRONG_LOGIN: &str = "password_file = 'wrong'";
 
 /// A pool `p` of these servers. `keys` are lines of its check's table.
-fn checking(servers: &[SocketAddr], keys: &[&str]) -> Launch {
+fn checking(servers: &[impl Display], keys: &[&str]) -> Launch {
     let servers = Vec::from_iter(servers.iter().map(ToString::to_string));
     let (front, keys) = (free_address(), keys.join("\n"));
     let timeout = if keys.contains("timeout = '") {
@@ -54,7 +54,7 @@ fn probe(launch: Launch, code: i32, reason: &str) {
 }
 
 #[track_caller]
-fn passes(server: SocketAddr, keys: &[&str], reason: &str) {
+fn passes(server: impl Display, keys: &[&str], reason: &str) {
     probe(checking(&[server], keys), 0, reason);
 }
 

@@ -13,6 +13,8 @@ fn logins_queries_and_roles(server: &mut Mysql, time_limit: &str) {
     server.sql("FLUSH PRIVILEGES");
     (0..2).for_each(|_| passes(at, &[USER, LOGIN], "logged in"));
     server.sql("FLUSH PRIVILEGES");
+    (0..2).for_each(|_| passes(server.socket(), &[USER, LOGIN], "logged in"));
+    server.sql("FLUSH PRIVILEGES");
     for _ in 0..2 {
         probe(
             checking(&[at], &[USER, LOGIN, tls, cipher]).file("ca.pem", &server.ca),

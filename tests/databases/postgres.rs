@@ -176,3 +176,14 @@ fn a_blocked_query_does_not_keep_its_connection() {
         count("application_name = 'evenkeel'") == "0"
     });
 }
+
+#[test]
+#[ignore = "run by make test-system"]
+fn a_server_on_a_unix_socket_is_probed_and_carries_sessions() {
+    let mut server = Postgres::start();
+    let socket = server.open_socket();
+    passes(&socket, &[TRUSTED, "role = 'primary'"], "it is a primary");
+    let (_lb, front) = Setup::new("tcp").server(&socket).start();
+    let mut session = psql_command(front, "SELECT inet_client_addr() IS NULL");
+    assert_eq!(run_command(&mut session).success().stdout.trim(), "t");
+}

@@ -55,7 +55,7 @@ impl Postgres {
             ];
             run_command(postgres_program(dir, "initdb").args(options)).success();
             let rules = "host all scram all scram-sha-256\nhost all md5 all md5\nhost all plain all password
-                host all postgres all trust\nhost replication postgres all trust\n";
+                host all postgres all trust\nhost replication postgres all trust\nlocal all postgres trust\n";
             fs::write(dir.path().join("data/pg_hba.conf"), rules).unwrap();
         })
     }
@@ -134,6 +134,14 @@ impl Postgres {
     pub fn restart(&mut self, settings: &[&str]) {
         self.stop();
         self.process = Self::spawn(&self.dir, self.address, settings);
+    }
+
+    /// Restarts it with a Unix socket too, and gives that as a server's address.
+    pub fn open_socket(&mut self) -> String {
+        let folder = self.dir.path().display().to_string();
+        self.restart(&[&format!("unix_socket_directories={folder}")]);
+        self.wait_until_ready();
+        format!("unix:{folder}/.s.PGSQL.{}", self.address.port())
     }
 
     #[track_caller]
@@ -258,6 +266,10 @@ impl Mysql {
     pub fn start_again(&mut self) {
         self.process = Daemon::spawn(&mut self.command);
         self.wait_until_ready();
+    }
+
+    pub fn socket(&self) -> String {
+        format!("unix:{}/socket", self.dir.path().display())
     }
 
     fn try_sql(&self, statement: &str) -> Output {

@@ -159,6 +159,12 @@ impl TcpServer {
         })
     }
 
+    /// Runs the script on connections that were accepted elsewhere.
+    pub fn handler(&self) -> impl Fn(TcpStream) + Send + use<> {
+        let shared = self.shared.clone();
+        move |stream| shared.clone().serve(stream)
+    }
+
     /// Connections accepted so far, probes included.
     pub fn accepted(&self) -> usize {
         self.shared.accepted.load(Ordering::SeqCst)

@@ -3,7 +3,7 @@
 //! A server that thaws counts each closed connection in its queue toward `max_connect_errors`. So a
 //! connection that got no greeting is kept, and the next probes wait on it in place of a new one.
 
-use std::{cell::RefCell, collections::HashMap, mem::MaybeUninit, net::SocketAddr, time::Duration};
+use std::{cell::RefCell, collections::HashMap, mem::MaybeUninit, time::Duration};
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
@@ -24,8 +24,8 @@ use crate::check::{
 const MAX_WAIT: Duration = Duration::from_secs(120);
 const KEEPALIVE: Duration = Duration::from_secs(2);
 
-/// A server's id, and the address that is probed.
-type Key = (u64, SocketAddr);
+/// A server's id, and the port that is probed.
+type Key = (u64, Option<u16>);
 
 thread_local! {
     /// Each has a task that drops it if no probe comes for it.
@@ -63,7 +63,7 @@ pub async fn connect(probe: &Probe<'_>, limit: Instant) -> Step<Connection> {
         // A TLS proxy is in between, and the queue is not the server's.
         return Session::connect(probe).await.map(Connection::New);
     }
-    let key = (probe.server.id, probe.address()?);
+    let key = (probe.server.id, probe.port());
     let (waiting, is_late) = match take(key) {
         Some(kept) if kept.is_worth_keeping() => (kept, true),
         kept => {

@@ -127,7 +127,8 @@ pub async fn log_in(probe: &Probe<'_>, check: &DatabaseCheck, session: Session) 
         &mut server,
         password,
         greeting.nonce,
-        connector.is_some(),
+        // The server counts a Unix socket as secure, and offers no RSA key on it.
+        connector.is_some() || probe.is_unix(),
     )
     .await?;
     Ok(server)
@@ -139,7 +140,7 @@ async fn authenticate(
     server: &mut Packets,
     mut password: &[u8],
     mut nonce: Vec<u8>,
-    is_encrypted: bool,
+    is_secure: bool,
 ) -> Step<()> {
     for _ in 0..8 {
         let packet = server.receive().await?;
@@ -163,7 +164,7 @@ async fn authenticate(
                 }
             }
             [MORE_DATA, CACHED] => continue,
-            [MORE_DATA, NOT_CACHED] if is_encrypted => terminated,
+            [MORE_DATA, NOT_CACHED] if is_secure => terminated,
             [MORE_DATA, NOT_CACHED] => vec![REQUEST_PUBLIC_KEY],
             [MORE_DATA, pem @ ..] => encrypt(&xor(&terminated, &nonce), pem).ok_or(
                 Verdict::fail("the server's RSA key cannot encrypt the password: set check.tls"),

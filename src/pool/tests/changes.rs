@@ -50,8 +50,8 @@ fn servers_are_held_only_for_successors_and_never_against_an_operator() {
 #[test]
 fn another_address_or_host_under_one_name_is_another_server() {
     let changes: [fn(&mut Spec); 3] = [
-        |spec| spec.ip = [127, 0, 0, 2].into(),
-        |spec| spec.port = Some(81),
+        |spec| spec.location = Location::new([127, 0, 0, 2].into(), spec.location.port()),
+        |spec| spec.location = Location::new([127, 0, 0, 1].into(), Some(81)),
         |spec| spec.host = Some("new.test".into()),
     ];
     for change in changes {

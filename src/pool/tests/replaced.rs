@@ -71,7 +71,7 @@ fn one_is_not_judged_by_a_check_that_was_written_for_its_successor() {
 #[test]
 fn one_with_its_successors_name_is_listed_once_and_drained_with_it() {
     let (rig, mut moved) = (Rig::healthy(&[], "a"), specs("a"));
-    moved[0].port = Some(1);
+    moved[0].location = Location::new([127, 0, 0, 1].into(), Some(1));
     rig.update(&moved, terms());
     assert_eq!((&*rig.reached(), &*listed(&rig)), ("a", "a"));
     rig.drain("a");

@@ -13,7 +13,8 @@ use crate::{
 };
 
 pub fn connect(lease: &mut Lease, called_port: u16) -> Result<UdpSocket, Rejection> {
-    UdpSocket::connect(lease.server().address(called_port)).map_err(|error| blame(lease, &error))
+    let address = lease.server().address(called_port);
+    UdpSocket::connect(address.ok_or(Rejection::NoServer)?).map_err(|error| blame(lease, &error))
 }
 
 /// The datagrams of a batch that did not leave.

@@ -118,7 +118,8 @@ impl Sessions {
                 let pool = pool(&routes).ok_or(Rejection::NoRoute)?;
                 let lease = pool.resume(&inherited.server, inherited.last_heard);
                 let address = inherited.server.address(self.state.address.port());
-                let socket = UdpSocket::inherit(inherited.socket, address);
+                let socket =
+                    UdpSocket::inherit(inherited.socket, address.ok_or(Rejection::NoServer)?);
                 let flow = Flow::new(socket.map_err(|_| Rejection::Resources)?, lease)?;
                 session.client.server.replace(Some(inherited.server));
                 self.start(&session, flow);
@@ -228,7 +229,7 @@ impl Sessions {
         let all = |why| Dropped::new(payloads.len(), why);
         let mut lease = pick(client, routes, now).map_err(|_| all(Rejection::NoServer))?;
         let local = lease.local.clone();
-        let port = local.server.address(self.state.address.port()).port();
+        let port = (local.server.location.port()).unwrap_or(self.state.address.port());
         let mut sockets = local.idle.udp.borrow_mut();
         let place = match sockets
             .iter()

@@ -16,6 +16,7 @@ use crate::{
     config::HttpVersion,
     http::Request,
     net::{Stream, budget::Token, proxy_protocol::Ends},
+    pool::Location,
     proxy::timer::Timer,
     tls::Alpn,
 };
@@ -91,7 +92,10 @@ impl Wanted<'_> {
     fn owner(&self, is_private: bool) -> Owner {
         let is_private = is_private || self.lease.config().proxy_protocol.is_some();
         Owner {
-            port: self.lease.server().address(self.port).port(),
+            port: match self.lease.server().location {
+                Location::Ip { port, .. } => port.unwrap_or(self.port),
+                Location::Unix(_) => 0,
+            },
             client: is_private.then_some(self.client),
         }
     }

@@ -1,8 +1,8 @@
 //! Opens a connection to a leased server.
 
-use std::{io, net::SocketAddr, pin::pin};
+use std::{io, pin::pin};
 
-use tokio::io::AsyncWriteExt;
+use tokio::{io::AsyncWriteExt, net::TcpStream};
 
 use crate::{
     clock,
@@ -12,7 +12,7 @@ use crate::{
         episode,
         proxy_protocol::{self, Ends},
     },
-    pool::Lease,
+    pool::{Lease, Server},
     proxy::{shortage, timer::Timer},
     tls::Alpn,
 };
@@ -79,10 +79,9 @@ pub async fn dial_without_keepalive<T>(
     alpn: Alpn,
     timer: &Timer,
 ) -> Result<(Stream, Token), DialError> {
-    let address = lease.server().address(port);
     let deadline = clock::now() + lease.config().connect_timeout;
     let result = timer
-        .before(deadline, pin!(open(lease, address, ends, alpn)))
+        .before(deadline, pin!(open(lease, port, ends, alpn)))
         .await;
     result
         .unwrap_or(Err(io::ErrorKind::TimedOut.into()))
@@ -109,14 +108,32 @@ fn warn_no_port(server: &str) {
     }
 }
 
+/// Warns of the cause, which the access log's `connection_refused` would not tell.
+async fn connect_unix(server: &Server) -> io::Result<TcpStream> {
+    let path = server
+        .location
+        .socket()
+        .ok_or(io::ErrorKind::InvalidInput)?;
+    let warn = |reason: &str| {
+        if episode::begins((path, reason), clock::now()) {
+            tracing::warn!(server = %server.name, reason, "cannot connect to {path}");
+        }
+    };
+    let connected = net::unix::connect(path.as_path(), || warn(net::unix::BACKLOG_FULL)).await;
+    connected.inspect_err(|error| warn(&error.to_string()))
+}
+
 async fn open<T>(
     lease: &Lease<T>,
-    address: SocketAddr,
+    port: u16,
     ends: Ends,
     alpn: Alpn,
 ) -> io::Result<(Stream, Token)> {
     let token = budget::for_server()?;
-    let mut tcp = net::tcp::connect(address).await?;
+    let mut tcp = match lease.server().address(port) {
+        Some(address) => net::tcp::connect(address).await?,
+        None => Box::pin(connect_unix(lease.server())).await?,
+    };
     if let Some(version) = lease.config().proxy_protocol {
         tcp.write_all(&proxy_protocol::encode(version, ends)?)
             .await?;
@@ -125,11 +142,7 @@ async fn open<T>(
     let Some(connector) = &lease.table().settings.tls else {
         return Ok((Stream::Plain(tcp), token));
     };
-    let server = lease.server();
-    let host = server
-        .host
-        .as_deref()
-        .map_or_else(|| server.ip.to_string(), str::to_owned);
+    let host = lease.server().host_name();
     // Boxed, as a handshake is far larger than the rest of a plain connection's task.
     let tls = Box::pin(connector.connect(tcp, &host, alpn)).await?;
     Ok((Stream::Tls(Box::new(tls.into())), token))

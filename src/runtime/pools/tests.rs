@@ -20,8 +20,10 @@ fn ip(host: u8) -> IpAddr {
     [127, 0, 0, host].into()
 }
 
-fn host(ip: IpAddr) -> u8 {
-    let IpAddr::V4(ip) = ip else { unreachable!() };
+fn host(server: &crate::pool::Server) -> u8 {
+    let Some(IpAddr::V4(ip)) = server.location.ip() else {
+        unreachable!()
+    };
     ip.octets()[3]
 }
 
@@ -99,7 +101,7 @@ impl Rig {
         self.now += Duration::from_secs(seconds);
         for pool in self.pools.by_name().values() {
             for server in pool.probed_servers() {
-                let passed = !self.down.contains(&host(server.ip));
+                let passed = !self.down.contains(&host(&server));
                 pool.report(&server, passed, "probed".into(), Duration::ZERO, self.now);
             }
             pool.settle(self.now);
@@ -139,6 +141,6 @@ impl Rig {
     }
 
     fn reached(&self, pool: &str) -> BTreeSet<u8> {
-        self.leases(pool).map(|it| host(it.server().ip)).collect()
+        self.leases(pool).map(|it| host(it.server())).collect()
     }
 }

@@ -181,7 +181,7 @@ impl World {
                 let lease = self
                     .rig
                     .leases(&self.pool)
-                    .find(|lease| lease.server().ip == ip(it));
+                    .find(|lease| lease.server().location.ip() == Some(ip(it)));
                 lease.into_iter().for_each(|mut lease| lease.failed(now));
             }
             Step::Wait => {

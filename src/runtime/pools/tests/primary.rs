@@ -16,7 +16,7 @@ fn keys(servers: &str) -> String {
 fn see(rig: &Rig, pool: &str, primaries: &[u8]) {
     let pool = rig.pool(pool);
     for server in pool.probed_servers() {
-        let is_primary = primaries.contains(&host(server.ip));
+        let is_primary = primaries.contains(&host(&server));
         let outcome = Outcome::Passed(Findings {
             role: Some(if is_primary {
                 Role::Primary
@@ -82,7 +82,12 @@ fn a_name_gives_a_pool_with_one_primary_addresses_of_one_family() {
         );
         rig.pools.follow_dns(&rig.dns, rig.now);
         assert_eq!(
-            Vec::from_iter(rig.pool("p").servers().iter().map(|it| it.ip)),
+            Vec::from_iter(
+                rig.pool("p")
+                    .servers()
+                    .iter()
+                    .flat_map(|it| it.location.ip())
+            ),
             listed
         );
     }

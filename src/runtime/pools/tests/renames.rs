@@ -23,7 +23,7 @@ fn a_renamed_pool_keeps_its_state_in_a_reload_and_in_an_upgrade() {
         rig.down.insert(1);
         rig.wait(2);
         drain(&rig, "old", 2);
-        let lease = rig.leases("old").find(|it| it.server().ip == ip(3));
+        let lease = rig.leases("old").find(|it| host(it.server()) == 3);
         lease.unwrap().failed(rig.now);
         change(&mut rig, &[("new", &keys)]);
         assert_eq!(rig.reached("new"), [4].into());

@@ -1,0 +1,10 @@
+//! Servers on Unix sockets, through the real binary.
+
+#[path = "../support/role_server.rs"]
+mod role_server;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod socket_server;
+mod unix_checks;
+mod unix_traffic;
