@@ -192,6 +192,7 @@ pub fn handover(bytes: &[u8]) {
                 location: Location::new(ip, port),
                 host: None,
                 check_port: None,
+                drained: server.drained,
                 weight: server.weight,
                 priority: server.priority,
                 weight_from_dns: false,

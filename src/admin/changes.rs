@@ -96,6 +96,7 @@ pub async fn add(
             weight,
             priority,
             check_port: None,
+            drained: false,
         },
     };
     let status = match run_on(client, pool, name, command).await? {

@@ -10,7 +10,7 @@ use super::{
     section::{Section, section},
     shape::{
         Keys, Shape,
-        Shape::{Count, Text},
+        Shape::{Count, Flag, Text},
     },
     usage::Usage,
 };
@@ -36,6 +36,8 @@ section! {
         priority: u32 = "0", Count(0, 65_535), fits not_from_srv("priority");
         /// The port to probe on this server. By default, check.port.
         check_port: Option<u16> = Unset, Count(1, 65_535), fits has_ports;
+        /// Sends it nothing new, until an operator enables it.
+        drained: bool = "false", Flag;
     }
 }
 

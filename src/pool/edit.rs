@@ -73,7 +73,9 @@ impl Pool {
 
     /// For a server whose address may have been given to another meanwhile.
     pub(super) fn forget_edits(&self, member: &mut Member, now: Duration, config: &config::Pool) {
-        let mut edited = mem::take(&mut member.drained) | member.set_weight.take().is_some();
+        let in_file = member.drained_in_file;
+        let mut edited = (mem::replace(&mut member.drained, in_file) != in_file)
+            | member.set_weight.take().is_some();
         if let Some((breaker, circuit)) = config.breaker.as_deref().zip(member.server.circuit.get())
             && matches!(
                 circuit.state(breaker, now),
@@ -106,10 +108,7 @@ impl Pool {
         }
         if let Some(drained) = edit.drained.filter(|&drained| drained != member.drained) {
             member.drained = drained;
-            let verb = if drained { "drained" } else { "enabled" };
-            info!(%pool, %server, "server {verb} by an operator");
-            self.hub
-                .tell("drained", pool, Some(server), &drained.to_string(), why);
+            self.hub.drained(pool, server, drained, "an operator");
         }
         if let Some(mode) = edit.circuit
             && let Some(change) = member.server.circuit().set_mode(&self.share, mode)

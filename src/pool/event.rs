@@ -83,6 +83,13 @@ impl Hub {
         self.tell("health", pool, Some(server), "unhealthy", reason);
     }
 
+    pub(super) fn drained(&self, pool: &Arc<str>, server: &Arc<str>, drained: bool, by: &str) {
+        let verb = if drained { "drained" } else { "enabled" };
+        info!(%pool, %server, "server {verb} by {by}");
+        let reason = format!("set by {by}");
+        self.tell("drained", pool, Some(server), &drained.to_string(), &reason);
+    }
+
     pub(super) fn tell_old_processes(&self, notice: &Notice) {
         if let Some(Err(error)) = self.to_old_processes.get().map(|it| it.write(notice)) {
             warn!(pool = %notice.pool, %error, "old processes may keep connections that should end");

@@ -1,6 +1,7 @@
 //! The part of a server that is kept under the pool's lock.
 
 use std::{
+    mem,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
@@ -22,6 +23,7 @@ pub struct Spec {
     pub check_port: Option<u16>,
     pub weight: u32,
     pub priority: u32,
+    pub drained: bool,
     /// The weight is an SRV record's, which never overrules an operator's.
     pub weight_from_dns: bool,
     /// It has left the DNS response, within `dns.hold`.
@@ -94,7 +96,9 @@ pub struct Member {
     /// An operator's weight, which holds until the file changes the given one.
     pub set_weight: Option<u16>,
     pub priority: u32,
+    /// By an operator or by the file, whichever changed it last.
     pub drained: bool,
+    pub drained_in_file: bool,
     pub health: Health,
     pub admission: Admission,
     pub told: Told,
@@ -129,7 +133,8 @@ impl Member {
             given_weight: spec.weight,
             set_weight: None,
             priority: spec.priority,
-            drained: false,
+            drained: spec.drained,
+            drained_in_file: spec.drained,
             health: Health::new(check, now),
             admission: Admission::at_first(check),
             told: Told::default(),
@@ -188,6 +193,12 @@ impl Member {
             self.set_weight = None;
         }
         self.given_weight = spec.weight;
+    }
+
+    /// An operator's choice holds until the file changes its own. Says whether `drained` changed.
+    pub fn give_drained(&mut self, spec: &Spec) -> bool {
+        mem::replace(&mut self.drained_in_file, spec.drained) != spec.drained
+            && mem::replace(&mut self.drained, spec.drained) != spec.drained
     }
 
     /// It gets nothing new, and its connections end at `cut_at` unless it returns.

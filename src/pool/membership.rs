@@ -160,6 +160,10 @@ impl Pool {
         now: Duration,
     ) {
         member.give_weight(spec);
+        if member.give_drained(spec) {
+            self.hub
+                .drained(&self.name, &member.server.name, spec.drained, "the file");
+        }
         (member.priority, member.probed, member.absent) = (spec.priority, true, spec.absent);
         match (member.standing == Standing::Listed, spec.absent) {
             (true, true) => {
@@ -186,6 +190,8 @@ impl Pool {
         (member.given_weight, member.set_weight) = (from.given_weight, from.set_weight);
         member.give_weight(spec);
         (member.drained, member.was_ready) = (from.drained, from.was_ready);
+        member.drained_in_file = from.drained_in_file;
+        member.give_drained(spec);
         (member.keeps_traffic, member.had_traffic) = (from.keeps_traffic, from.had_traffic);
         if let Some(start) = from.server.ramp_start.get() {
             member.server.ramp_start.set(start);

@@ -59,6 +59,8 @@ struct SavedServer {
     set_weight: Option<u32>,
     priority: u32,
     drained: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    drained_in_file: bool,
     health: Health,
     /// When its latest slow start began.
     healthy_since: Option<Duration>,
@@ -96,6 +98,7 @@ impl Pool {
             set_weight: member.set_weight.map(u32::from),
             priority: member.priority,
             drained: member.drained,
+            drained_in_file: member.drained_in_file,
             health: member.health.clone(),
             healthy_since: member.server.ramp_start.get(),
             failure: member.failure.clone(),
@@ -132,6 +135,7 @@ impl Pool {
                 check_port: saved.check_port,
                 weight: saved.weight.min(1000),
                 priority: saved.priority,
+                drained: saved.drained_in_file,
                 weight_from_dns: false,
                 absent: false,
             };

@@ -201,7 +201,9 @@ impl Member {
         {
             reasons.extend(circuit.reason(breaker, now));
         }
-        if self.drained {
+        if self.drained && self.drained_in_file {
+            reasons.push("drained by the file".into());
+        } else if self.drained {
             reasons.push("drained by an operator".into());
         }
         if self.told.drained {

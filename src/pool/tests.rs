@@ -78,6 +78,7 @@ fn specs(servers: &str) -> Vec<Spec> {
             ),
             host: Some("web.test".into()),
             check_port: None,
+            drained: false,
             weight: 10,
             priority: priority.parse().unwrap(),
             weight_from_dns: false,

@@ -78,6 +78,7 @@ fn literal(server: &config::Server, location: Location) -> Spec {
         check_port: server.check_port,
         weight: server.weight,
         priority: server.priority,
+        drained: server.drained,
         weight_from_dns: false,
         absent: false,
     }
@@ -114,6 +115,7 @@ fn resolved(stem: &str, server: &config::Server, end: &Endpoint, absent: bool) -
         check_port: server.check_port,
         weight: end.weight.unwrap_or(server.weight),
         priority: end.priority.unwrap_or(server.priority),
+        drained: server.drained,
         weight_from_dns: end.weight.is_some(),
         absent,
     }

@@ -117,7 +117,7 @@ impl Roster {
         let Some(changes) = self.0.get(pool) else {
             return file.iter().for_each(visit);
         };
-        let changed = |name: &String, change: &Change| {
+        let changed = |name: &String, change: &Change, drained| {
             let Listing {
                 address,
                 weight,
@@ -129,11 +129,14 @@ impl Roster {
                 weight: (*weight).min(1000),
                 priority: *priority,
                 check_port: None,
+                drained,
             })
         };
         for server in file {
             match changes.get(&server.name) {
-                Some(change) => changed(&server.name, change).iter().for_each(&mut visit),
+                Some(change) => changed(&server.name, change, server.drained)
+                    .iter()
+                    .for_each(&mut visit),
                 None => visit(server),
             }
         }
@@ -141,7 +144,7 @@ impl Roster {
             .iter()
             .filter(|(_, change)| change.in_file.is_none())
         {
-            changed(name, change).iter().for_each(&mut visit);
+            changed(name, change, false).iter().for_each(&mut visit);
         }
     }
 }

@@ -15,6 +15,12 @@ pub fn lint(table: Table, pool: &Pool) {
             "every server has weight 0, so the pool refuses all traffic; give one weight = 10",
         );
     }
+    if !pool.servers.is_empty() && pool.servers.iter().all(|server| server.drained) {
+        table.warn_at(
+            "servers",
+            "every server is drained, so the pool refuses all traffic; remove one `drained`",
+        );
+    }
     for (value, server) in table.items("servers").zip(&pool.servers) {
         if let ServerAddress::Ip(IpAddr::V6(ip), _) = server.address
             && ip.is_unicast_link_local()

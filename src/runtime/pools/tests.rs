@@ -120,6 +120,7 @@ impl Rig {
             weight: 10,
             priority: 0,
             check_port: None,
+            drained: false,
         };
         assert!(self.pools.prepare_add(&pool, &server).is_ok());
         self.pools.add(&pool, &server.name, &self.dns, self.now);

@@ -17,6 +17,7 @@ fn server((name, port, weight, priority): Row) -> Server {
         weight,
         priority,
         check_port: None,
+        drained: false,
     }
 }
 
