@@ -27,20 +27,26 @@ section! {
         /// How long a client is remembered.
         ttl: Duration = r#""30m""#, Time(1);
         /// The cookie's name.
-        name: String = r#""evenkeel""#, Text, fits by_cookie,
+        name: String = r#""evenkeel""#, Text, fits by_cookie("a name"),
             read |table, _| table.parse("name", cookie_name);
+        /// The cookie's SameSite attribute. By default it has none, and browsers choose.
+        same_site: Option<SameSite> = Unset, Word(SameSite::WORDS), fits by_cookie("SameSite");
     }
 }
 
 words! {
     pub enum StickyBy { SourceIp, Cookie }
+
+    pub enum SameSite { Lax, Strict, None }
 }
 
 type Context<'a> = Option<StickyBy>;
 
-fn by_cookie(by: &Context) -> Option<String> {
-    (*by == Some(StickyBy::SourceIp))
-        .then(|| "only a cookie has a name; set by = \"cookie\", or remove this key".into())
+fn by_cookie(what: &str) -> impl Fn(&Context) -> Option<String> {
+    move |by| {
+        (*by == Some(StickyBy::SourceIp))
+            .then(|| format!("only a cookie has {what}; set by = \"cookie\", or remove this key"))
+    }
 }
 
 impl Sticky {

@@ -36,3 +36,23 @@ fn a_fresh_cookie_is_not_set_again() {
     // One renewal may fall within the test.
     assert!(matches!(sets, 1 | 2), "{sets}");
 }
+
+#[test]
+fn same_site_is_written_only_if_set_and_none_makes_the_cookie_secure() {
+    let server = HttpServer::start("a");
+    let setup = Setup::new("http")
+        .server(&server)
+        .pool("sticky.by = 'cookie'");
+    let (lb, front) = setup.start();
+    for (line, end) in [
+        ("", "; HttpOnly"),
+        ("sticky.same_site = 'lax'", "; HttpOnly; SameSite=Lax"),
+        ("sticky.same_site = 'strict'", "; HttpOnly; SameSite=Strict"),
+        ("sticky.same_site = 'none'", "; Secure; SameSite=None"),
+    ] {
+        lb.reload(&setup.pool(line).text());
+        let response = get(front, "/");
+        let cookie = response.header("set-cookie").unwrap();
+        assert!(cookie.ends_with(end), "{cookie}");
+    }
+}

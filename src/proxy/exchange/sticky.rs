@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::{
     balance,
-    config::{self, StickyBy},
+    config::{self, SameSite, StickyBy},
     http::Fields,
     proxy::upstream::Lease,
 };
@@ -19,6 +19,7 @@ pub struct StickyCookie {
     /// The name to write.
     name: String,
     ttl: Duration,
+    same_site: Option<SameSite>,
     /// What the client sent: the server, and the period if it came under `name`.
     sent: Option<(u64, Option<u16>)>,
 }
@@ -46,8 +47,13 @@ impl StickyCookie {
             let other = if is_shared { plain() } else { suffixed() };
             parse(fields, &other).map(|(server, _)| (server, None))
         });
-        let ttl = sticky.ttl;
-        Some(Self { name, ttl, sent })
+        let (ttl, same_site) = (sticky.ttl, sticky.same_site);
+        Some(Self {
+            name,
+            ttl,
+            same_site,
+            sent,
+        })
     }
 
     pub fn server(&self) -> Option<u64> {
@@ -61,9 +67,17 @@ impl StickyCookie {
         let server = lease.sticky_key();
         if self.sent != Some((server, Some(period))) {
             let (name, age) = (self.name, self.ttl.as_millis().div_ceil(1000));
-            let secure = if is_tls { "; Secure" } else { "" };
+            // Browsers drop `SameSite=None` without `Secure`, and TLS may end in front of us.
+            let is_secure = is_tls || self.same_site == Some(SameSite::None);
+            let secure = if is_secure { "; Secure" } else { "" };
+            let same_site = match self.same_site {
+                Some(SameSite::Lax) => "; SameSite=Lax",
+                Some(SameSite::Strict) => "; SameSite=Strict",
+                Some(SameSite::None) => "; SameSite=None",
+                None => "",
+            };
             let line = format!(
-                "{name}={server:016x}{period:04x}; Path=/; Max-Age={age}; HttpOnly{secure}"
+                "{name}={server:016x}{period:04x}; Path=/; Max-Age={age}; HttpOnly{secure}{same_site}"
             );
             fields.push_named("set-cookie", line.as_bytes());
         }
