@@ -6,6 +6,7 @@ mod changes;
 mod connection;
 mod events;
 mod forwarded;
+mod limits;
 mod listeners;
 mod metrics;
 mod overview;

@@ -27,6 +27,7 @@ mod print;
 mod probe;
 mod process;
 mod protocol;
+mod rate_limit;
 mod read;
 mod redirect;
 mod route;
@@ -71,6 +72,7 @@ pub use {
     probe::*,
     process::*,
     protocol::*,
+    rate_limit::*,
     redirect::*,
     route::*,
     schema::schema,

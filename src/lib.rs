@@ -13,6 +13,7 @@ pub mod fuzzing;
 mod health;
 mod http;
 mod kernel;
+mod limit;
 mod meter;
 mod net;
 mod pool;

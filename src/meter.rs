@@ -74,6 +74,8 @@ pub enum Rejection {
     Denied,
     MaxConnections,
     Rate,
+    PerClient,
+    RateLimit,
     Resources,
     ProxyProtocol,
     Tls,
@@ -83,10 +85,12 @@ pub enum Rejection {
 }
 
 impl Rejection {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 11] = [
         Self::Denied,
         Self::MaxConnections,
         Self::Rate,
+        Self::PerClient,
+        Self::RateLimit,
         Self::Resources,
         Self::ProxyProtocol,
         Self::Tls,
@@ -100,6 +104,8 @@ impl Rejection {
             Self::Denied => "denied",
             Self::MaxConnections => "max_connections",
             Self::Rate => "rate",
+            Self::PerClient => "max_connections_per_client",
+            Self::RateLimit => "rate_limit",
             Self::Resources => "resources",
             Self::ProxyProtocol => "proxy_protocol",
             Self::Tls => "tls",

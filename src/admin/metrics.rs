@@ -1,6 +1,7 @@
 //! What a scrape reports. Everything is read when asked, so what is gone is not exported.
 
 mod exposition;
+mod limits;
 mod pools;
 mod process;
 
@@ -33,6 +34,7 @@ pub async fn scrape(client: &Connection) -> Response {
         process::write(&mut out);
         write_listeners(&mut out, &listeners).await?;
         write_requests(&mut out, &listeners).await?;
+        limits::write(&mut out, &listeners).await?;
         pools::write(&mut out, &pools).await?;
         out.finish().await
     })

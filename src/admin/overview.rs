@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use super::{
     connection::Connection,
+    limits,
     listeners::pools_of,
     pools::{self, ServerView},
     response::{self, Failure, Response},
@@ -27,7 +28,9 @@ pub fn summary(client: &Connection) -> Response {
     let (snapshot, vitals) = (client.snapshot(), &client.handle.vitals);
     let listeners = snapshot.listeners.iter().filter_map(|(name, view)| {
         let config = snapshot.config.listeners.get(name)?;
-        Some(listener_totals(name, config, &view.meter))
+        let mut totals = listener_totals(name, config, &view.meter);
+        totals["limits"] = limits::describe(config, &view.limits);
+        Some(totals)
     });
     let pools = snapshot
         .pools

@@ -8,6 +8,7 @@ mod listener;
 mod loops;
 mod paths;
 mod pool;
+mod rate_limit;
 mod route;
 mod variables;
 
@@ -26,6 +27,7 @@ pub fn run(root: Value, config: &Config, guessed: Option<&Guessed>) {
     for (name, table) in tables("listeners") {
         let found = &config.listeners[name];
         listener::lint(table, found);
+        rate_limit::lint(table, found);
         route::lint(table, found);
     }
     let (usage, loops) = (config.usage(), loops::Loops::new(config));

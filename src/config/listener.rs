@@ -9,6 +9,7 @@ use super::{
     name::pool_name,
     print::{Lines, Print, Printed},
     protocol::{HTTP, Protocol, Protocol::*},
+    rate_limit::{RATE_LIMIT, RateLimit},
     read::walk::Table,
     route::{self, Action, ROUTE, Route},
     section::{Section, section},
@@ -45,6 +46,11 @@ section! {
         max_connections: Option<u32> = Unset, LIMIT, fits proxied(Protocol::ALL);
         /// New connections or UDP sessions a second.
         max_connection_rate: Option<u32> = Unset, LIMIT, fits proxied(Protocol::ALL);
+        /// Connections or UDP sessions that one client address may have at once.
+        max_connections_per_client: Option<u32> = Unset, LIMIT, fits proxied(Protocol::ALL);
+        /// How fast each client may send requests, or without HTTP open connections or sessions.
+        rate_limit: Option<RateLimit> = Unset, RATE_LIMIT, fits proxied(Protocol::ALL),
+            read |table, context| Some(RateLimit::read_in(table, context.protocol));
         /// CIDRs of the only clients that are served.
         allow: Option<Vec<IpNet>> = Unset, TEXTS;
         /// CIDRs of clients that are refused, even if allowed.

@@ -8,6 +8,7 @@ use super::{
     name::pool_name,
     print::Printed,
     protocol::{HTTP, Protocol},
+    rate_limit::{RATE_LIMIT, RateLimit},
     read::walk::{Table, Value},
     redirect::{REDIRECT, Redirect},
     section::{Section, section},
@@ -59,6 +60,9 @@ section! {
             read |table, _| HeaderEdits::read_for_request(table.table("request_headers")?);
         /// Changes to the response's headers.
         response_headers: HeaderEdits = Unset, HEADER_EDITS, fits http;
+        /// How fast each client may use this route. The listener's limit applies too.
+        rate_limit: Option<RateLimit> = Unset, RATE_LIMIT,
+            read |table, context| Some(RateLimit::read_in(table, context.protocol));
     }
     with {
         /// Empty matches any host.

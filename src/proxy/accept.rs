@@ -16,7 +16,8 @@ use tokio::{
 use super::{
     downstream,
     listener::{
-        Client, Ending, FIRST_BYTES, ListenSocket, ListenerState, LogEntry, Phase, Side, within,
+        Client, ConnectionSlot, Ending, FIRST_BYTES, ListenSocket, ListenerState, LogEntry, Phase,
+        Side, within,
     },
     shortage, tcp,
     timer::Timer,
@@ -121,7 +122,7 @@ async fn handshake(tcp: TcpStream, mut client: Client) {
             timer,
             ..
         } = &mut client;
-        let mut preamble = pin!(preamble(tcp, ends, &listener));
+        let mut preamble = pin!(preamble(tcp, ends, slot));
         poll_fn(|cx| {
             if let Poll::Ready(result) = preamble.as_mut().poll(cx) {
                 return Poll::Ready(result);
@@ -158,9 +159,9 @@ async fn handshake(tcp: TcpStream, mut client: Client) {
 async fn preamble(
     tcp: TcpStream,
     ends: &mut Ends,
-    listener: &ListenerState,
+    slot: &ConnectionSlot,
 ) -> Result<(Stream, Option<Box<str>>), Rejection> {
-    let routes = listener.routes();
+    let routes = slot.listener.routes();
     if within(&routes.config().accept_proxy_protocol, ends.client.ip()) {
         let told = proxy_protocol::read(&tcp)
             .await
@@ -170,6 +171,7 @@ async fn preamble(
             net::tcp::abort(&tcp);
             return Err(Rejection::Denied);
         }
+        (slot.identify(ends.client, clock::now())).inspect_err(|_| net::tcp::abort(&tcp))?;
     }
     if let Some(acceptor) = &routes.shared.acceptor {
         let (tls, name) = match net::tcp::peek(&tcp, Opening::of).await {

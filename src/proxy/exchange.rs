@@ -14,6 +14,7 @@ mod generated;
 mod headers;
 mod plan;
 mod pump;
+mod rate_limit;
 mod replay;
 mod report;
 mod respond;

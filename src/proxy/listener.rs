@@ -3,6 +3,7 @@
 mod access_log;
 mod client;
 mod limits;
+mod per_client;
 mod routes;
 mod socket;
 mod state;

@@ -93,7 +93,9 @@ async fn connect(
     routes: &Routes,
     entry: &mut LogEntry,
 ) -> Option<(Lease, Stream, Token)> {
+    let rate = routes.check_rate(entry.matched, entry.client.ip(), None, entry.began);
     let found = match &routes.target(entry.matched).pool {
+        _ if rate.is_err() => Err((Rejection::RateLimit, Rejection::RateLimit.name())),
         Some(pool) => find_server(pool, client, entry).await,
         None => Err((Rejection::NoRoute, Rejection::NoRoute.name())),
     };

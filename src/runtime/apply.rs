@@ -12,6 +12,7 @@ use crate::{
     check, clock,
     config::{Config, Forwarding, Initial, format_duration},
     kernel::{self, Forward},
+    limit::ClientLimits,
     meter::ListenerMeter,
     net::budget,
     pool::Pool,
@@ -196,6 +197,7 @@ impl Runtime {
                 |old| old.meter.clone(),
             );
             meter.set_pools(listener.pools().map(String::from).collect());
+            let client_limits = ClientLimits::new(listener, old.map(|old| &*old.client_limits));
             let frontend = Frontend {
                 name: name.clone(),
                 config: listener.clone(),
@@ -203,6 +205,7 @@ impl Runtime {
                 acceptor: files.acceptors.remove(name),
                 meter,
                 limits: old.map(|old| old.limits.clone()).unwrap_or_default(),
+                client_limits: Arc::new(client_limits),
                 access_log: self
                     .access_log
                     .clone()
@@ -255,6 +258,7 @@ impl Runtime {
     pub(super) fn show(&self) {
         let view = |frontend: &Frontend| ListenerView {
             meter: frontend.meter.clone(),
+            limits: frontend.client_limits.clone(),
             expiries: frontend
                 .acceptor
                 .as_ref()

@@ -16,6 +16,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use crate::{
     balance,
     config::{self, Config},
+    limit::ClientLimits,
     meter::ListenerMeter,
     pool::{Edit, Hub, Pool},
 };
@@ -56,6 +57,7 @@ impl Snapshot {
 #[derive(Clone)]
 pub struct ListenerView {
     pub meter: Arc<ListenerMeter>,
+    pub limits: Arc<ClientLimits>,
     /// Each certificate file, and when it expires in seconds since 1970.
     pub expiries: Vec<(PathBuf, i64)>,
 }

@@ -3,6 +3,7 @@
 mod command;
 mod hints;
 mod links;
+mod rate_limits;
 mod running;
 mod secrets;
 #[path = "../support/mod.rs"]

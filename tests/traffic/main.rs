@@ -25,6 +25,7 @@ mod pairings;
 mod peers;
 mod persistence;
 mod proxy_protocol;
+mod rate_limits;
 mod raw2;
 mod refusals;
 mod retries;

@@ -182,6 +182,11 @@ fn hosts() -> Vec<toml::Value> {
         file("tls", "tls.certificates.chain = 'a'", ""),
         file("udp", "", "strategy = 'hash'\ncheck = {}"),
         file("tcp", "forwarding = 'kernel'", ""),
+        file(
+            "http",
+            "rate_limit.rate = 1\nroutes = { pool = 'NAME', rate_limit.rate = 1 }",
+            "",
+        ),
     ];
     let named = |text: String| {
         text.replace(".l]", ".NAME]")

@@ -23,6 +23,8 @@ dns = { nameservers = ['127.0.0.1', '[::1]:54'] } | { refresh = '1.5s', hold = '
 const LISTENER: &str = r#"idle_timeout = '75s' | '1d'
 max_connections = 4294967295
 max_connection_rate = 7
+max_connections_per_client = 3
+rate_limit = { rate = 5 } | { rate = 1, per = '1h', burst = 9, by = 'header:X-Key' } | { rate = 2, by = 'cookie:Id' }
 allow = [] | ['10.0.0.1/8', '::1']
 deny = '::ffff:1.2.3.0/120'
 accept_proxy_protocol = '127.0.0.1'

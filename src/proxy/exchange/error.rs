@@ -1,11 +1,14 @@
 //! Our own error responses: short, free of addresses, and with the cause in `Proxy-Status`
 //! (RFC 9209).
 
+use std::time::Duration;
+
 use http::StatusCode;
 
 use super::downstream::After;
 use crate::{
     http::{Framing, Invalid, Name, Response},
+    meter::Rejection,
     pool::Refusal,
     proxy::{
         stream::BodyError,
@@ -21,6 +24,8 @@ pub struct ProxyError {
     /// An error type of RFC 9209.
     pub kind: &'static str,
     details: &'static str,
+    /// Seconds until a rate limit admits the client again, or 0.
+    retry_after: u32,
 }
 
 impl ProxyError {
@@ -96,11 +101,28 @@ impl ProxyError {
             status,
             kind,
             details,
+            retry_after: 0,
         }
     }
 
     const fn request(status: StatusCode, details: &'static str) -> Self {
         Self::new(status, "http_request_error", details)
+    }
+
+    pub(super) fn rate_limited(wait: Duration) -> Self {
+        let status = StatusCode::TOO_MANY_REQUESTS;
+        Self {
+            retry_after: wait.as_nanos().div_ceil(1_000_000_000) as u32,
+            ..Self::new(status, "http_request_denied", "above rate_limit")
+        }
+    }
+
+    /// For the access log.
+    pub(super) fn reason(self) -> &'static str {
+        match self.retry_after {
+            0 => self.kind,
+            _ => Rejection::RateLimit.name(),
+        }
     }
 
     pub(super) fn after(self) -> After {
@@ -121,6 +143,10 @@ impl ProxyError {
         response.fields.push_named("proxy-status", cause.as_bytes());
         if self == Self::METHOD {
             response.fields.push_named("allow", METHODS.as_bytes());
+        }
+        if self.retry_after > 0 {
+            let seconds = self.retry_after.to_string();
+            (response.fields).push_named("retry-after", seconds.as_bytes());
         }
         (response, body)
     }

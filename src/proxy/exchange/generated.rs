@@ -25,7 +25,7 @@ use crate::{
 
 impl<D: Downstream> Exchange<'_, D> {
     pub async fn send_error(mut self, error: ProxyError) -> End {
-        self.report.ending = Some(Ending(Side::Evenkeel, error.kind));
+        self.report.ending = Some(Ending(Side::Evenkeel, error.reason()));
         let (response, body) = error.to_response();
         self.send_own(response, body.as_bytes(), error.after())
             .await

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use http::{Method, StatusCode};
 
-use super::{client::HttpClient, error::ProxyError, report::Report};
+use super::{client::HttpClient, error::ProxyError, rate_limit, report::Report};
 use crate::{
     config::{Action, HttpVersion, PathMatch, Redirect, Route},
     http::{Framing, Name, Request, Response, forwarding, target, validate},
@@ -28,6 +28,7 @@ pub fn plan(
 ) -> Result<Plan, ProxyError> {
     let (routes, config) = (&report.routes, report.routes.config());
     validate::request(request, client.tcp.ends.called)?;
+    rate_limit::check(request, report)?;
     if (config.max_body_size).is_some_and(|most| request.framing.length() > Some(most)) {
         return Err(ProxyError::BODY_TOO_LARGE);
     }
@@ -43,6 +44,7 @@ pub fn plan(
     }
     let matched = find_route(routes, request);
     report.entry.matched = matched;
+    rate_limit::check(request, report)?;
     let route = routes.route(matched);
     if let Some(Action::Redirect(to)) = route.map(|route| &route.action) {
         report.ending = Some(Ending(Side::Evenkeel, "redirect"));

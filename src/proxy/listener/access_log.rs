@@ -5,7 +5,7 @@ use std::{net::SocketAddr, time::Duration};
 use serde::Serialize;
 
 use super::routes::{Matched, Routes};
-use crate::clock;
+use crate::{clock, limit, meter::Rejection};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -68,6 +68,8 @@ struct Line<'a> {
     duration_ms: f64,
     ended_by: Side,
     reason: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    limit: Option<String>,
 }
 
 pub fn millis(duration: Duration) -> f64 {
@@ -116,6 +118,8 @@ impl LogEntry {
             duration_ms: millis(clock::now().saturating_sub(self.began)),
             ended_by: ending.0,
             reason: ending.1,
+            limit: (ending.1 == Rejection::RateLimit.name())
+                .then(|| limit::rate_limit_name(self.matched.index())),
         };
         let mut bytes = Vec::with_capacity(512);
         if serde_json::to_writer(&mut bytes, &line).is_ok() {

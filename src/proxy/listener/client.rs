@@ -33,7 +33,8 @@ impl Client {
     /// Counts a new connection in, if the listener's rules and limits let it.
     pub fn admit(listener: &Rc<ListenerState>, ends: Ends) -> Result<Self, Rejection> {
         let (routes, peer) = (listener.routes(), ends.client.ip());
-        if !within(&routes.config().accept_proxy_protocol, peer) && !routes.allows(peer) {
+        let is_direct = !within(&routes.config().accept_proxy_protocol, peer);
+        if is_direct && !routes.allows(peer) {
             return Err(Rejection::Denied);
         }
         let Some(_token) = budget::for_client() else {
@@ -42,7 +43,7 @@ impl Client {
         };
         let accepted = clock::now();
         Ok(Self {
-            slot: listener.enter(accepted)?,
+            slot: listener.enter(is_direct.then_some(ends.client), accepted)?,
             ends,
             port: ends.called.port(),
             accepted,

@@ -37,6 +37,10 @@ impl Limits {
         Ok(())
     }
 
+    pub(super) fn adopt(&self) {
+        self.open.fetch_add(1, Relaxed);
+    }
+
     pub(super) fn leave(&self) {
         self.open.fetch_sub(1, Relaxed);
     }

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use super::limits::Limits;
 use crate::{
     config::{Action, Listener, Route, StickyBy},
+    limit::ClientLimits,
     meter::{ListenerMeter, RequestTally},
     proxy::upstream::Pool,
     route::Router,
@@ -22,6 +23,7 @@ pub struct Frontend {
     pub acceptor: Option<Acceptor>,
     pub meter: Arc<ListenerMeter>,
     pub limits: Arc<Limits>,
+    pub client_limits: Arc<ClientLimits>,
     pub access_log: Option<Arc<Sink>>,
 }
 
@@ -147,6 +149,15 @@ pub enum Matched {
     Fallback,
     /// It was refused before routing.
     Nothing,
+}
+
+impl Matched {
+    pub fn index(self) -> Option<usize> {
+        match self {
+            Self::Route(index) => Some(index),
+            Self::Fallback | Self::Nothing => None,
+        }
+    }
 }
 
 pub fn within(nets: &[IpNet], ip: IpAddr) -> bool {

@@ -2,6 +2,8 @@
 
 use std::{
     cell::{Cell, RefCell},
+    collections::HashMap,
+    net::SocketAddr,
     rc::Rc,
     sync::Arc,
     task::{Context, Waker},
@@ -10,8 +12,13 @@ use std::{
 
 use slab::Slab;
 
-use super::{limits::Limits, routes::Routes};
+use super::{
+    access_log::{Ending, LogEntry, Side},
+    limits::Limits,
+    routes::Routes,
+};
 use crate::{
+    limit::ConnectionPermit,
     meter::{ListenerTally, Rejection},
     net::episode,
     proxy::stream::Traffic,
@@ -41,6 +48,8 @@ pub struct ListenerState {
     open: Cell<usize>,
     short: Cell<bool>,
     wakers: RefCell<Slab<Waker>>,
+    /// By a slot's place. They are kept here so that a slot is no larger for the limit.
+    permits: RefCell<HashMap<usize, ConnectionPermit>>,
 }
 
 impl ListenerState {
@@ -56,6 +65,7 @@ impl ListenerState {
             open: Cell::new(0),
             short: Cell::new(false),
             wakers: RefCell::default(),
+            permits: RefCell::default(),
         }
     }
 
@@ -116,15 +126,42 @@ impl ListenerState {
         self.tally().rejected[why as usize].add(1);
     }
 
-    /// Counts a connection or session in, if the listener's limits let it.
-    pub fn enter(self: &Rc<Self>, now: Duration) -> Result<ConnectionSlot, Rejection> {
+    /// Counts a connection or session in, if the listener's limits let it. `client` is `None` if a
+    /// PROXY header has yet to name it: see [`ConnectionSlot::identify`].
+    pub fn enter(
+        self: &Rc<Self>,
+        client: Option<SocketAddr>,
+        now: Duration,
+    ) -> Result<ConnectionSlot, Rejection> {
         let routes = self.routes.borrow();
+        // First, so that a client that is refused uses up nothing of what all clients share.
+        let permit = match client {
+            Some(client) => routes.admit_client(client.ip(), now).inspect_err(|why| {
+                let ending = Ending(Side::Evenkeel, why.name());
+                LogEntry::new(client, now).log(&routes, None, None, ending);
+            })?,
+            None => None,
+        };
         (self.limits.enter(routes.config(), now))
             .inspect_err(|&why| warn(&routes.shared.name, why, now))?;
-        self.open.set(self.open.get() + 1);
         self.tally().accepted.add(1);
+        Ok(self.slot(permit))
+    }
+
+    /// Counts in what the process before an upgrade had accepted. No limit refuses it.
+    pub fn adopt(self: &Rc<Self>, client: SocketAddr) -> ConnectionSlot {
+        self.limits.adopt();
+        let routes = self.routes();
+        let counts = routes.shared.client_limits.connections.as_ref();
+        self.slot(counts.and_then(|counts| counts.enter(client.ip(), u32::MAX, Duration::ZERO)))
+    }
+
+    fn slot(self: &Rc<Self>, permit: Option<ConnectionPermit>) -> ConnectionSlot {
+        self.open.set(self.open.get() + 1);
         self.tally().connections.add(1);
-        Ok(ConnectionSlot(self.watch()))
+        let slot = ConnectionSlot(self.watch());
+        slot.hold(permit);
+        slot
     }
 
     pub fn watch(self: &Rc<Self>) -> Watch {
@@ -174,6 +211,20 @@ impl Drop for Watch {
 /// One connection's or session's place among its listener's.
 pub struct ConnectionSlot(Watch);
 
+impl ConnectionSlot {
+    /// Applies the limits on each client to the one that a PROXY header has named.
+    pub fn identify(&self, client: SocketAddr, now: Duration) -> Result<(), Rejection> {
+        self.hold(self.listener.routes().admit_client(client.ip(), now)?);
+        Ok(())
+    }
+
+    fn hold(&self, permit: Option<ConnectionPermit>) {
+        if let Some(permit) = permit {
+            (self.listener.permits.borrow_mut()).insert(self.place, permit);
+        }
+    }
+}
+
 impl std::ops::Deref for ConnectionSlot {
     type Target = Watch;
 
@@ -184,6 +235,10 @@ impl std::ops::Deref for ConnectionSlot {
 
 impl Drop for ConnectionSlot {
     fn drop(&mut self) {
+        let mut permits = self.listener.permits.borrow_mut();
+        if !permits.is_empty() {
+            permits.remove(&self.place);
+        }
         self.listener.limits.leave();
         self.listener.open.set(self.listener.open.get() - 1);
         self.listener.tally().connections.sub(1);

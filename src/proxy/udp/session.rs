@@ -24,7 +24,9 @@ use crate::{
     net::Return,
     pool::{Ask, Refusal},
     proxy::{
-        listener::{Ending, ListenSocket, ListenerState, LogEntry, Matched, Routes, Side},
+        listener::{
+            ConnectionSlot, Ending, ListenSocket, ListenerState, LogEntry, Matched, Routes, Side,
+        },
         upstream::{Lease, Pool, udp::UdpSocket},
     },
 };
@@ -96,7 +98,8 @@ impl Sessions {
         if !is_open && !self.table.borrow().contains_key(&key) {
             return Err(all(Rejection::NoRoute));
         }
-        let session = self.session(key, listener, now).map_err(all)?;
+        let enter = || listener.enter(Some(key.0), now);
+        let session = self.session(key, enter, now).map_err(all)?;
         let (client, routes) = (&session.client, session.client.slot.listener.routes());
         client.entry.borrow_mut().bytes_in +=
             payloads.iter().map(|bytes| bytes.len() as u64).sum::<u64>();
@@ -112,7 +115,7 @@ impl Sessions {
     pub(super) fn resume(self: &Rc<Self>, inherited: InheritedFlow) {
         let (listener, key) = (self.state.listener(), (inherited.client, inherited.called));
         let resumed = self
-            .session(key, &listener, clock::now())
+            .session(key, || Ok(listener.adopt(key.0)), clock::now())
             .and_then(|session| {
                 let routes = listener.routes();
                 let pool = pool(&routes).ok_or(Rejection::NoRoute)?;
@@ -134,7 +137,7 @@ impl Sessions {
     fn session(
         &self,
         key: Key,
-        listener: &Rc<ListenerState>,
+        enter: impl FnOnce() -> Result<ConnectionSlot, Rejection>,
         now: Duration,
     ) -> Result<Rc<Session>, Rejection> {
         if let Some(session) = self.table.borrow().get(&key) {
@@ -142,7 +145,7 @@ impl Sessions {
         }
         let (to, from) = key;
         let client = UdpClient {
-            slot: listener.enter(now)?,
+            slot: enter()?,
             socket: self.socket.clone(),
             route: Return { to, from },
             entry: RefCell::new(LogEntry {
