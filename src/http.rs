@@ -1,5 +1,6 @@
 //! HTTP messages and the HTTP/1 codec. Nothing here has a socket, a clock or a task.
 
+pub mod compression;
 pub mod convert;
 mod fields;
 pub mod forwarding;

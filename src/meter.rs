@@ -126,6 +126,16 @@ pub struct ListenerTally {
     pub bytes_out: Counter,
     /// Indexed by [`Rejection`].
     pub rejected: [Counter; Rejection::ALL.len()],
+    pub compression: CompressionTally,
+}
+
+#[derive(Default)]
+pub struct CompressionTally {
+    /// Indexed by coding.
+    pub responses: [Counter; 2],
+    pub skipped: Counter,
+    pub bytes_in: Counter,
+    pub bytes_out: Counter,
 }
 
 /// One worker's counts for the requests that one listener sent to one pool.

@@ -1,5 +1,6 @@
 //! What a scrape reports. Everything is read when asked, so what is gone is not exported.
 
+mod compression;
 mod exposition;
 mod limits;
 mod pools;
@@ -35,6 +36,7 @@ pub async fn scrape(client: &Connection) -> Response {
         write_listeners(&mut out, &listeners).await?;
         write_requests(&mut out, &listeners).await?;
         limits::write(&mut out, &listeners).await?;
+        compression::write(&mut out, &listeners).await?;
         pools::write(&mut out, &pools).await?;
         out.finish().await
     })

@@ -78,6 +78,8 @@ section! {
         on_client_close: OnClientClose = r#""finish""#, Word(OnClientClose::WORDS), fits proxied(HTTP);
         /// CIDRs whose X-Forwarded-* and Forwarded headers are kept and extended.
         trusted_proxies: Vec<IpNet> = Unset, TEXTS, fits proxied(HTTP);
+        /// Compresses text responses with zstd or gzip, for clients that accept that.
+        compress: bool = "false", Flag, fits proxied(HTTP);
         /// Adds X-Evenkeel-* headers to responses.
         debug_headers: bool = "false", Flag, fits proxied(HTTP);
         /// TLS toward clients. Required for tls and https.
@@ -110,6 +112,11 @@ impl Listener {
     /// The same for a byte stream, such as an upgraded HTTP connection.
     pub fn tunnel_idle(&self) -> Duration {
         self.idle_timeout.unwrap_or(Duration::from_secs(15 * 60))
+    }
+
+    /// Whether any of its responses may be compressed.
+    pub fn compresses(&self) -> bool {
+        self.compress || self.routes.iter().any(|route| route.compress == Some(true))
     }
 
     /// The pools that it names, some of them more than once.

@@ -63,6 +63,8 @@ section! {
         /// How fast each client may use this route. The listener's limit applies too.
         rate_limit: Option<RateLimit> = Unset, RATE_LIMIT,
             read |table, context| Some(RateLimit::read_in(table, context.protocol));
+        /// Whether responses are compressed. By default, as on the listener.
+        compress: Option<bool> = Unset, Flag, fits http;
     }
     with {
         /// Empty matches any host.

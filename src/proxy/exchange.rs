@@ -5,6 +5,7 @@
 
 mod attempt;
 mod client;
+mod compress;
 mod deadline;
 mod downstream;
 mod end;

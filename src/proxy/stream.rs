@@ -2,12 +2,16 @@
 
 mod body;
 mod buffer;
+mod compress;
+mod encoder;
 mod http1;
 pub mod http2;
 mod transport;
 
 pub use {
     body::{BodyError, Data, Event, Next, Raw, SPLICE_FROM, Sink, SinkClosed, Source},
+    compress::Compressor,
+    encoder::Encoder,
     http1::Http1,
     transport::{Traffic, Transport},
 };

@@ -28,6 +28,8 @@ fn route(hosts: &str, path: &str) -> Route {
         strip_prefix: false,
         request_headers: Default::default(),
         response_headers: Default::default(),
+        rate_limit: None,
+        compress: None,
     }
 }
 

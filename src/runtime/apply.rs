@@ -259,6 +259,7 @@ impl Runtime {
         let view = |frontend: &Frontend| ListenerView {
             meter: frontend.meter.clone(),
             limits: frontend.client_limits.clone(),
+            compresses: frontend.config.compresses(),
             expiries: frontend
                 .acceptor
                 .as_ref()

@@ -58,6 +58,7 @@ impl Snapshot {
 pub struct ListenerView {
     pub meter: Arc<ListenerMeter>,
     pub limits: Arc<ClientLimits>,
+    pub compresses: bool,
     /// Each certificate file, and when it expires in seconds since 1970.
     pub expiries: Vec<(PathBuf, i64)>,
 }

@@ -8,6 +8,7 @@ mod alerts;
 mod api;
 mod browser;
 mod commands;
+mod compression;
 mod connections;
 mod events;
 mod finding;

@@ -16,6 +16,8 @@ pub fn busy_site() -> Site {
         address = '{}'
         pool = '{ODD_NAME}'
         tls.certificates = {{ chain = 'web.pem' }}
+        rate_limit.rate = 1
+        compress = true
         [pools.'{ODD_NAME}']
         servers = {{ name = '{ODD_NAME}', address = '{}' }}
         check.type = 'none'

@@ -10,6 +10,7 @@ mod blame;
 mod chunks;
 mod closing;
 mod command_line;
+mod compression;
 mod early;
 mod expectations;
 mod fields;

@@ -37,6 +37,7 @@ max_header_size = 1025 | '1MiB'
 max_body_size = 0 | '60MB'
 trusted_proxies = ['fd00::/8']
 debug_headers = true
+compress = true
 routes = [{ host = ['*.a', 'b.*', '::1'], host_regex = '\.c$', pool = 'p' }, { pool = 'p' }] | [{ path = '/é', strip_prefix = true, pool = 'p', request_headers = { set = { b = 'é', 'C.d' = '"' }, remove = 'E' } }] | [{ path_exact = '/a', redirect = { to = '{path}?{host}{uri}', status = 302 }, response_headers.set.A = '' }, { path_regex = '"', pool = 'p' }]"#;
 
 const POOL: &str = r#"strategy = 'hash' | 'hash' | 'failover' | 'shuffle'

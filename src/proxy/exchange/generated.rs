@@ -45,7 +45,7 @@ impl<D: Downstream> Exchange<'_, D> {
         }
         let (mut pump, mut body) = (Pump::default(), OwnBody(body));
         let end = poll_fn(|cx| {
-            if let Poll::Ready(result) = pump.poll(cx, &mut body, self.downstream) {
+            if let Poll::Ready(result) = self.poll_download(cx, &mut pump, &mut body) {
                 return Poll::Ready(result.map_or(End::Reset(Reason::CANCEL), |()| End::Complete));
             }
             if self.downstream.poll_gone(cx).is_pending() {

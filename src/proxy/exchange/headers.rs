@@ -25,6 +25,7 @@ impl<D: Downstream> Exchange<'_, D> {
         if !response.fields.has(Name::Date) {
             add_date(&mut response.fields);
         }
+        self.start_compression(response);
         self.downstream.send_response(response, after)
     }
 }

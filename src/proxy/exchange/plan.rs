@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use http::{Method, StatusCode};
 
-use super::{client::HttpClient, error::ProxyError, rate_limit, report::Report};
+use super::{client::HttpClient, compress, error::ProxyError, rate_limit, report::Report};
 use crate::{
     config::{Action, HttpVersion, PathMatch, Redirect, Route},
     http::{Framing, Name, Request, Response, forwarding, target, validate},
@@ -45,6 +45,7 @@ pub fn plan(
     let matched = find_route(routes, request);
     report.entry.matched = matched;
     rate_limit::check(request, report)?;
+    report.negotiation = compress::negotiate(request, report);
     let route = routes.route(matched);
     if let Some(Action::Redirect(to)) = route.map(|route| &route.action) {
         report.ending = Some(Ending(Side::Evenkeel, "redirect"));

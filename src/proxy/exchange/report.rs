@@ -8,7 +8,11 @@ use super::client::HttpClient;
 use crate::{
     clock,
     config::Route,
-    http::{Name, Request, target},
+    http::{
+        Name, Request,
+        compression::{Coding, Negotiation},
+        target,
+    },
     pool::Server,
     proxy::{
         listener::{Ending, LogEntry, RequestFields, Routes, millis},
@@ -25,6 +29,8 @@ pub struct Report {
     pub entry: LogEntry,
     pub status: u16,
     pub ending: Option<Ending>,
+    /// Only where `compress` is set.
+    pub negotiation: Option<Negotiation>,
     is_counted: bool,
     /// Only where there is an access log.
     details: Option<Box<Details>>,
@@ -47,6 +53,7 @@ impl Report {
             entry: LogEntry::new(client.tcp.ends.client, clock::now()),
             status: CLIENT_LEFT,
             ending: None,
+            negotiation: None,
             is_counted: false,
             details,
             routes,
@@ -67,6 +74,12 @@ impl Report {
     pub fn responded(&mut self, took: Duration) {
         if let Some(details) = &mut self.details {
             details.request.response_ms = Some(millis(took));
+        }
+    }
+
+    pub fn compressed(&mut self, coding: Coding) {
+        if let Some(details) = &mut self.details {
+            details.request.encoding = Some(coding.name());
         }
     }
 

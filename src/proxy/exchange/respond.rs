@@ -134,7 +134,7 @@ impl<D: Downstream> Exchange<'_, D> {
             download.is_upload_broken = true;
             upstream.stop_upload();
         }
-        match download.pump.poll(cx, upstream, self.downstream) {
+        match self.poll_download(cx, &mut download.pump, upstream) {
             Poll::Ready(Ok(())) => {
                 self.report.ending = Some(Ending::COMPLETE);
                 if self.upload.is_stopped

@@ -15,7 +15,7 @@ use crate::{
     clock,
     http::{Framing, Request, Response},
     proxy::{
-        stream::{BodyError, Sink},
+        stream::{BodyError, Compressor, Sink},
         timer::Timer,
         upstream::{Lease, Upstream},
     },
@@ -29,6 +29,7 @@ pub struct Exchange<'a, D> {
     pub upload: Upload,
     pub is_head: bool,
     pub is_grpc: bool,
+    pub compressor: Option<Box<Compressor>>,
     /// What it is waiting for, and a count of the bytes that had moved by then.
     waiting: Option<(Wait, u64)>,
     since: Duration,
@@ -52,6 +53,7 @@ impl<'a, D: Downstream> Exchange<'a, D> {
             upload: Upload::new(Replay::new(framing, report.routes.config().max_body_size)),
             is_head: request.is_some_and(|request| request.method == Method::HEAD),
             is_grpc: false,
+            compressor: None,
             waiting: None,
             waited_for_client: Duration::ZERO,
             since: report.entry.began,

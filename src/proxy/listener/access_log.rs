@@ -49,6 +49,8 @@ pub struct RequestFields {
     pub version: Option<&'static str>,
     pub status: u16,
     pub response_ms: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub encoding: Option<&'static str>,
 }
 
 #[derive(Serialize)]
