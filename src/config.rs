@@ -9,6 +9,7 @@ mod check;
 mod check_type;
 mod database_check;
 mod dns_check;
+mod environment;
 mod error;
 mod file;
 mod flags;
@@ -59,6 +60,7 @@ pub use {
     check::*,
     database_check::*,
     dns_check::*,
+    environment::expand_env,
     error::Error,
     file::Config,
     flags::from_flags,

@@ -10,6 +10,7 @@ use std::{
 
 use super::{
     address::ServerAddress,
+    environment::Environment,
     listener::{Forwarding, LISTENER, Listener},
     name::check_name,
     overlap::{self, Claim},
@@ -22,7 +23,7 @@ use super::{
     server::unreachable_by,
     shape::{
         Keys, Shape,
-        Shape::{Count, Named, Time},
+        Shape::{Count, Flag, Named, Time},
     },
     usage::Usage,
     warnings::Warnings,
@@ -39,6 +40,8 @@ section! {
             read |table, _| table.get("workers").or_else(|| Some(cores()));
         /// How long a stop, an upgrade or a removed listener or server waits for connections.
         drain_timeout: Duration = r#""30s""#, Time(0);
+        /// Replaces ${NAME} and ${NAME:-default} in strings with environment variables.
+        expand_env: bool = "false", Flag;
         /// Metrics, the status page and the API.
         admin: Admin = Computed, ADMIN, read |table, _| Admin::read_keys(table.section("admin"), &());
         /// The event log and the access log.
@@ -55,6 +58,7 @@ section! {
     }
     with {
         warnings: Warnings = |_, _| Some(Warnings::default());
+        environment: Environment = |_, _| Some(Environment::default());
     }
 }
 
@@ -75,7 +79,7 @@ fn named<T>(all: &BTreeMap<String, Arc<T>>, lines: impl Fn(&str, &T) -> Lines) -
 impl Config {
     /// Every key that applies, defaults included, as a file that loads to an equal `Config`.
     pub fn to_toml(&self) -> String {
-        self.lines(&()).to_toml()
+        self.environment.hide_in_file(self.lines(&()).to_toml())
     }
 
     /// Why an operator cannot add this server to a pool, as `"cause; fix"`.

@@ -39,6 +39,7 @@ pub fn run(root: Value, config: &Config, guessed: Option<&Guessed>) {
         check::lint(table, found, &usage.get(name).copied().unwrap_or_default());
         silent_hosts.lint(table, found);
     }
+    variables::environment(root);
     if let Some(guessed) = guessed.filter(|guessed| !guessed.is_empty()) {
         encoding::lint(root, guessed);
     }

@@ -3,6 +3,7 @@
 use std::{path::Path, thread};
 
 use super::{
+    environment::Environment,
     error::{Error, Problem},
     file::{Config, FILE},
     lint,
@@ -33,8 +34,17 @@ fn read(text: &str, path: &Path, guessed: Option<&Guessed>) -> Result<Config, Er
     let file = std::path::absolute(path).map_err(cannot)?;
     let text = text.strip_prefix('\u{feff}').unwrap_or(text);
     let read = || {
-        let root = syntax::parse(text, &name)?;
-        let reader = Reader::new(&root, &FILE, file.parent().unwrap_or(&file));
+        let mut root = syntax::parse(text, &name)?;
+        let (environment, unfilled) = Environment::expand(&mut root);
+        let mut reader = Reader::new(&root, &FILE, file.parent().unwrap_or(&file));
+        reader.environment = environment;
+        if !unfilled.is_empty() {
+            // Any other error could be a mere consequence.
+            Value::root_of(&reader).visit_strings("", &mut |_, value| {
+                (unfilled.get(&value.span().start).iter()).for_each(|error| value.fail(error));
+            });
+            return Err(Error::new(reader.errors(text, &name)));
+        }
         let config = Value::root_of(&reader).table().and_then(Config::read);
         let Some(mut config) = config.filter(|_| reader.is_sound()) else {
             return Err(Error::new(reader.errors(text, &name)));
@@ -47,6 +57,7 @@ fn read(text: &str, path: &Path, guessed: Option<&Guessed>) -> Result<Config, Er
             paths,
         });
         config.warnings = Warnings::new(reader.warnings(text, &name), source);
+        config.environment = reader.environment;
         Ok(config)
     };
     thread::scope(|scope| {

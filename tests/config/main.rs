@@ -1,6 +1,7 @@
 //! `evenkeel validate` and `evenkeel schema`, as a user runs them.
 
 mod command;
+mod environment;
 mod hints;
 mod links;
 mod rate_limits;

@@ -118,7 +118,10 @@ async fn is_listening(path: &Path) -> bool {
 
 fn configured_socket(file: &Path) -> Option<PathBuf> {
     let socket = socket_key(&read_text(file, MAX_FILE).ok()?)?;
-    Some(file.parent()?.join(socket))
+    // The file may be too broken to say whether it has `expand_env`.
+    let folder = file.parent()?;
+    let filled = expand_env(&socket).map(|socket| folder.join(socket));
+    Some((filled.filter(|path| path.exists())).unwrap_or_else(|| folder.join(socket)))
 }
 
 fn socket_key(text: &str) -> Option<String> {

@@ -1,4 +1,4 @@
-//! The variables of other proxies, which are plain text here.
+//! The variables of other proxies, which are plain text here, and those that need `expand_env`.
 
 use std::sync::LazyLock;
 
@@ -43,6 +43,9 @@ fn is_own_variable(text: &str) -> bool {
 pub fn text(value: Value, fix: &str) {
     let text = value.text().unwrap_or_default().trim();
     match find(text) {
+        // What the environment gave, or `$${` escaped, is meant as it is.
+        _ if value.is_filled() => {}
+        _ if value.is_unfilled() => value.warn(format_args!("{UNFILLED}; {fix}")),
         Some(found) => value.warn(format_args!(
             "`{found}` is sent as it stands, since there are no variables here; {fix}"
         )),
@@ -81,6 +84,17 @@ pub fn request_header(name: &str, value: Value) {
 }
 
 pub const FIXED: &str = "write the value itself, or remove it";
+const UNFILLED: &str = "${NAME} is plain text here";
+
+/// Each `${NAME}` that no other lint has objected to. The reader adds the fix by `expand_env`.
+pub fn environment(root: Value) {
+    root.visit_strings("", &mut |key, value| {
+        // In a replacement, it names a group of the regular expression.
+        if key != "with" && value.is_unfilled() {
+            value.warn(format_args!("{UNFILLED}; write the value itself"));
+        }
+    });
+}
 
 pub fn redirect(value: Value, listener: &Listener) {
     let text = value.text().unwrap_or_default().trim();
@@ -92,7 +106,7 @@ pub fn redirect(value: Value, listener: &Listener) {
         let is_capture = |after: &str| after.starts_with(|c: char| c.is_ascii_digit() || c == '_');
         find(&rest).is_some() || rest.split('$').skip(1).any(is_capture)
     };
-    if !foreign(text) {
+    if value.is_filled() || !foreign(text) {
         return;
     }
     let port = listener

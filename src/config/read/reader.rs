@@ -14,6 +14,7 @@ use toml::{Spanned, de::DeValue};
 use toml_writer::TomlKeyBuilder;
 
 use crate::config::{
+    environment::{Environment, has_variable},
     error::{MAX_PROBLEMS, Place, Problem},
     shape::Shape,
 };
@@ -27,6 +28,7 @@ pub struct Reader<'a> {
     pub root: &'a Node<'a>,
     pub shape: &'static Shape,
     pub folder: &'a Path,
+    pub environment: Environment,
     faults: RefCell<Vec<Fault>>,
     warnings: RefCell<Vec<Fault>>,
     /// Where each file is first named.
@@ -49,6 +51,7 @@ impl<'a> Reader<'a> {
             root,
             shape,
             folder,
+            environment: Environment::default(),
             faults: RefCell::default(),
             warnings: RefCell::default(),
             paths: RefCell::default(),
@@ -60,15 +63,15 @@ impl<'a> Reader<'a> {
     pub fn fail(&self, node: &Node, at_key: bool, message: impl FnOnce() -> String) {
         let mut faults = self.faults.borrow_mut();
         // A table can lack several keys, but one error is enough for any other value.
-        let (is_table, node) = (node.get_ref().is_table(), address(node));
-        let mut earlier = faults.iter().filter(|fault| fault.node == node);
+        let is_table = node.get_ref().is_table();
+        let mut earlier = faults.iter().filter(|fault| fault.node == address(node));
         if faults.len() > MAX_PROBLEMS || earlier.clone().any(|fault| fault.at_key || !is_table) {
             return;
         }
-        let message = message();
+        let message = self.word(node, at_key, &message());
         if !earlier.any(|fault| fault.message == message) {
             faults.push(Fault {
-                node,
+                node: address(node),
                 at_key,
                 message,
             });
@@ -77,13 +80,29 @@ impl<'a> Reader<'a> {
 
     /// Records a warning, unless the value has one.
     pub fn warn(&self, node: &Node, message: impl Display) {
-        let (mut warnings, node) = (self.warnings.borrow_mut(), address(node));
-        if warnings.len() <= MAX_PROBLEMS && !warnings.iter().any(|known| known.node == node) {
+        let mut warnings = self.warnings.borrow_mut();
+        if warnings.len() <= MAX_PROBLEMS && !warnings.iter().any(|it| it.node == address(node)) {
             warnings.push(Fault {
-                node,
+                node: address(node),
                 at_key: false,
-                message: message.to_string(),
+                message: self.word(node, false, &message.to_string()),
             });
+        }
+    }
+
+    /// Whether it is a string with a `${NAME}` that only `expand_env` would fill in.
+    pub fn is_unfilled(&self, node: &Node) -> bool {
+        !self.environment.is_on() && node.get_ref().as_str().is_some_and(has_variable)
+    }
+
+    /// Hides what the environment put into a message, or names the key that would have.
+    fn word(&self, node: &Node, at_key: bool, message: &str) -> String {
+        match self.is_unfilled(node) && !at_key {
+            true => format!(
+                "{}, or set expand_env = true at the top of the file to fill in environment variables",
+                message.trim_end_matches('?')
+            ),
+            false => (self.environment).hide_in_message(node.span().start, message),
         }
     }
 

@@ -20,7 +20,9 @@ const YEAR: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 impl Value<'_> {
     /// A whole number. One too large to hold is outside every range anyway.
     fn integer(self) -> Option<i64> {
-        let number = self.raw().as_integer()?;
+        let Some(number) = self.raw().as_integer() else {
+            return self.filled_as();
+        };
         Some(i64::from_str_radix(number.as_str(), number.radix()).unwrap_or(i64::MAX))
     }
 
@@ -30,6 +32,9 @@ impl Value<'_> {
             .as_str()
             .map(|text| text.trim().trim_end_matches('%'));
         match text.filter(|text| text.parse::<f64>().is_ok_and(f64::is_finite)) {
+            _ if self.is_filled() => {
+                self.mismatch(wanted, format_args!("set the variable to one {range}"))
+            }
             Some(number) => self.mismatch(wanted, format_args!("write {number}, without quotes")),
             None if text.is_some_and(|text| text.eq_ignore_ascii_case("auto")) => {
                 self.mismatch(wanted, "remove the key to get the default")
@@ -98,6 +103,7 @@ impl Read for bool {
         value
             .raw()
             .as_bool()
+            .or_else(|| value.filled_as())
             .or_else(|| value.mismatch("true or false", fix))
     }
 }
@@ -137,7 +143,8 @@ impl Read for f64 {
     fn read(value: Value) -> Option<Self> {
         let range = "above 0 and at most 100";
         let decimal = || value.raw().as_float()?.as_str().parse().ok();
-        match value.integer().map(|whole| whole as Self).or_else(decimal) {
+        let whole = value.integer().map(|whole| whole as Self);
+        match whole.or_else(decimal).or_else(|| value.filled_as()) {
             Some(percent) if percent > 0.0 && percent <= 100.0 => Some(percent),
             Some(_) => value.out_of_range(range),
             None => value.not_a_number("a percentage", range),

@@ -21,8 +21,8 @@ pub trait Read: Sized {
 
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
-    reader: &'a Reader<'a>,
-    node: &'a Node<'a>,
+    pub(super) reader: &'a Reader<'a>,
+    pub(super) node: &'a Node<'a>,
     pub shape: &'static Shape,
 }
 
