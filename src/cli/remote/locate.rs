@@ -17,18 +17,18 @@ use super::{
     output::Stop,
 };
 use crate::{
-    config::read_text,
+    cli::file::{DEFAULT_FILES, from_environment},
+    config::{expand_env, read_text},
     runtime::{SOCKET_FAMILY, socket_prefix},
 };
 
-const DEFAULT_FILES: [&str; 2] = ["evenkeel.toml", "/etc/evenkeel/evenkeel.toml"];
 const MAX_FILE: u64 = 64 << 20;
 const MAX_TOKEN: u64 = 4096;
 const MAX_LISTED: usize = 20;
 
 #[derive(Args)]
 pub struct Target {
-    /// The file that the process runs
+    /// The file that the process runs [default: $EVENKEEL_CONFIG]
     #[arg(short = 'c', long = "config", value_name = "FILE")]
     file: Option<PathBuf>,
     /// Its admin address or socket, in place of the one found by the file
@@ -41,7 +41,8 @@ pub struct Target {
 
 pub async fn client(target: &Target) -> Result<Client, Stop> {
     let token = target.token_file.as_deref().map(read_token).transpose()?;
-    let endpoint = match (&target.admin, &target.file) {
+    let file = target.file.clone().or_else(from_environment);
+    let endpoint = match (&target.admin, &file) {
         (Some(admin), _) => parse(admin),
         (None, Some(file)) => running(file).await?.ok_or_else(|| {
             Stop::failed(format!(
