@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import page
+
 KIB = 1024
 
 
@@ -20,6 +22,8 @@ class Exchange:
     response_headers: dict[str, str] = field(default_factory=lambda: {"Content-Type": "text/plain"})
     response_body: bytes = letters(256)
     chunk_size: int | None = None
+    # The proxy compresses the response.
+    gzip: bool = False
     # What the peers are tuned to: a buffer larger than their default, and splicing.
     buffer_size: int | None = None
     splice: bool = False
@@ -83,3 +87,13 @@ UPLOAD = Exchange(
 )
 
 CHUNKED = Exchange(response_body=letters(32 * KIB), chunk_size=4 * KIB, buffer_size=64 * KIB)
+
+ROUTED = Exchange(target="/service50/items/7", request_headers={"X-Tenant": "t50", "X-Debug": "1"})
+
+PAGE = Exchange(
+    request_headers={"Accept-Encoding": "gzip"},
+    response_headers={"Content-Type": "text/html; charset=utf-8"},
+    response_body=page.html(50_000),
+    gzip=True,
+    buffer_size=64 * KIB,
+)

@@ -4,7 +4,15 @@ import math
 from dataclasses import dataclass, field
 from statistics import median
 
-NAMES = {"evenkeel": "evenkeel", "haproxy": "HAProxy", "nginx": "nginx", "envoy": "Envoy"}
+NAMES = {
+    "evenkeel": "evenkeel",
+    "haproxy": "HAProxy",
+    "haproxy-new": "newer HAProxy",
+    "nginx": "nginx",
+    "nginx-new": "newer nginx",
+    "envoy": "Envoy",
+}
+NEWER = ("haproxy-new", "nginx-new")
 PEERS = ("haproxy", "nginx", "envoy")
 
 

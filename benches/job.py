@@ -6,6 +6,9 @@ from exchanges import SMALL, Exchange
 
 # An answer that takes longer is slow, in the bad-server rows.
 SLOW_MS = 500
+HSTS = "max-age=31536000"
+# Requests a second, which no load reaches.
+RATE_LIMIT = 1_000_000
 
 
 @dataclass
@@ -24,6 +27,10 @@ class Job:
     host: str = "127.0.0.1"
     exchange: Exchange = SMALL
     bulk: bool = False
+    http3: bool = False
+    # Route N takes a GET or POST under /serviceN/ with `X-Tenant: tN`, sets a request header and
+    # removes one. Every response gets HSTS, and each client address has a rate limit.
+    routes: int = 0
     # Take a server out as soon as real traffic shows that it is bad.
     eject: bool = False
     probes: Probes | None = None

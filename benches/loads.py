@@ -5,9 +5,10 @@ import math
 import re
 import signal
 
+import newer
 from job import SLOW_MS
 from process import libc, require
-from tools import BIN, SOURCE
+from tools import BIN, CHAIN, SOURCE
 
 WARM_UP = 0.1
 
@@ -31,7 +32,7 @@ class Wrk:
         libc.tgkill(self.process.pid, self.process.pid, int(signal.SIGINT))
         report = json.loads(self.process.finish().splitlines()[-1])
         require(not any(report["errors"].values()), f"wrk saw errors: {report['errors']}")
-        least = report["answers"] * len(self.exchange.response_body)
+        least = report["answers"] * len(self.exchange.response_body) / (10 if self.exchange.gzip else 1)
         require(report["bytes"] > least, f"answers were too short: {report}")
         return report["answers"]
 
@@ -55,6 +56,17 @@ class H2load:
         answers = _number(r"(\d+) succeeded", report)
         require(_number(r"\((\d+)\) data", report) >= answers * self.body_size, f"answers were too short:\n{report}")
         return answers
+
+
+class Http3:
+    in_flight = 64
+
+    def __init__(self, bench, proxy, seconds):
+        streams = newer.command(BIN / "streams")
+        self.process = bench.spawn("streams", [*streams, *proxy.address, 8, self.in_flight // 8, seconds, CHAIN])
+
+    def finish(self):
+        return json.loads(self.process.finish())["answers"]
 
 
 class Churn:

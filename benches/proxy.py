@@ -1,5 +1,6 @@
 """A running proxy: starting it, and checking that it does the work it is measured on."""
 
+import gzip
 import http.client
 import re
 import socket
@@ -8,9 +9,10 @@ import sys
 import time
 
 from configs import envoy, evenkeel, haproxy, nginx
+from job import HSTS
 from origin import listening
 from process import PROXY_CORE, require
-from tools import CHAIN, ENVOY
+from tools import CHAIN, command
 
 CONFIGS = {"evenkeel": evenkeel, "haproxy": haproxy, "nginx": nginx, "envoy": envoy}
 QUERY = b"\x12\x34\x01\x00\x00\x01\x00\x00\x00\x00\x00\x00\x07example\x04test\x00\x00\x01\x00\x01"
@@ -22,15 +24,15 @@ class Proxy:
         self.address, self.admin_port = (job.host, next(bench.ports)), next(bench.ports)
         self.folder = bench.folder / f"{program}-{self.address[1]}"
         self.folder.mkdir()
-        binary = {"evenkeel": bench.options.binary, "envoy": ENVOY}.get(program, program)
-        command = [binary, *self.configure()]
+        words = [*command(program, bench.options.binary), *self.configure()]
         self.started = time.monotonic()
-        self.process = bench.spawn(program, command, cores)
+        self.process = bench.spawn(program, words, cores)
         if bench.options.hold:
             print(f"{program} pid {self.process.pid}", file=sys.stderr, flush=True)
 
     def configure(self):
-        return CONFIGS[self.program].configure(self.job, self.address[1], self.admin_port, self.folder)
+        configs = CONFIGS[self.program.removesuffix("-new")]
+        return configs.configure(self.job, self.address[1], self.admin_port, self.folder)
 
     def ready(self):
         """Waits until the proxy forwards, then checks what it forwards."""
@@ -42,6 +44,8 @@ class Proxy:
             self.process.wait_until(self._forwards, "forward a request")
         if self.job.http:
             self._check_headers()
+        if self.job.routes:
+            self._check_routes()
         return self
 
     def _resolves(self):
@@ -52,9 +56,17 @@ class Proxy:
             return QUERY[12:] in client.recv(512)
 
     def _forwards(self) -> bool:
+        load, (response, body) = self.job.exchange, self.fetch()
+        return response.status == 200 and (gzip.decompress(body) if load.gzip else body) == load.response_body
+
+    def fetch(self, **headers):
+        """Sends the load's request once."""
         load = self.job.exchange
-        received = _exchange(self._connect(), load.method, load.target, load.request_headers, load.request_body)
-        return received == (200, load.response_body)
+        return _exchange(self._connect(), load.method, load.target, load.request_headers | headers, load.request_body)
+
+    def _check_routes(self):
+        require(self.fetch()[0].getheader("Strict-Transport-Security") == HSTS, f"{self.program} did not add HSTS")
+        require(self.fetch(**{"X-Tenant": "t1"})[0].status != 200, f"{self.program} ignored a route's condition")
 
     def _connect(self):
         client = http.client.HTTPConnection("localhost")
@@ -77,8 +89,8 @@ class Proxy:
 
     def admin(self, method, path):
         client = http.client.HTTPConnection("127.0.0.1", self.admin_port, timeout=30)
-        status, body = _exchange(client, method, path, {"Authorization": f"Bearer {evenkeel.TOKEN}"})
-        require(status == 200, f"{self.program} answered {method} {path} with {status}: {body[:500]!r}")
+        response, body = _exchange(client, method, path, {"Authorization": f"Bearer {evenkeel.TOKEN}"})
+        require(response.status == 200, f"{self.program} gave {method} {path} a {response.status}: {body[:500]!r}")
         return body
 
     def total(self, metric, label=""):
@@ -106,6 +118,6 @@ def _exchange(client, method, path, headers, body=b""):
     try:
         client.request(method, path, body or None, headers)
         response = client.getresponse()
-        return response.status, response.read()
+        return response, response.read()
     finally:
         client.close()

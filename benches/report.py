@@ -20,5 +20,6 @@ def write(results):
         page, found = re.subn(f"{begin}.*?{end}", lambda _: f"{begin}\n\n{block}\n\n{end}", page, flags=re.S)
         require(found == 1, f"{PAGE} needs one pair of {begin} and {end}")
     PAGE.write_text(page)
-    charted = [figure for result in results if result.section in ("peers", "kernel") for figure in result.figures]
+    sections = "peers", "features", "kernel"
+    charted = [figure for result in results if result.section in sections for figure in result.figures]
     CHART.write_text(chart.render(charted))

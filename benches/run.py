@@ -16,7 +16,7 @@ import results
 import table
 import tools
 from bench import Bench
-from figure import NAMES
+from figure import NAMES, NEWER
 from process import BOTH_CORES, LOAD_CORE, Failure, require, run_script
 from rows import ROWS
 
@@ -87,8 +87,9 @@ def main():
     require(len(BOTH_CORES) == 2, "the benchmark needs two cores")
     built = "evenkeel" not in options.programs or options.binary.exists()
     require(built, f"{options.binary} is missing: run `make build`")
-    tools.prepare(options.programs)
-    setting = tools.describe(options.programs, options.binary)
+    programs = [name for name in options.programs if any(name in row.programs for row in rows)]
+    tools.prepare(programs, with_newer=any(set(NEWER) & set(row.programs) for row in rows))
+    setting = tools.describe(programs, options.binary)
 
     _, descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (descriptors, descriptors))

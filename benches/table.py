@@ -4,7 +4,7 @@ from statistics import median
 
 from figure import NAMES
 
-SECTIONS = ("peers", "growth", "bad-server", "kernel")
+SECTIONS = ("peers", "features", "growth", "bad-server", "kernel")
 NOTHING = "–"
 
 

@@ -2,7 +2,7 @@
 
 import json
 
-from job import SLOW_MS
+from job import HSTS, RATE_LIMIT, SLOW_MS
 from tools import CHAIN, KEY
 
 TOKEN = "benchmark"
@@ -11,6 +11,23 @@ EJECT = """
 [pools.main.breaker]
 consecutive_failures = 1
 recover_on_check = false
+"""
+
+ROUTED = f"""\
+rate_limit = {{ rate = {RATE_LIMIT} }}
+response_headers.set = {{ Strict-Transport-Security = "{HSTS}" }}
+[[listeners.main.routes]]
+path = "/echo"
+pool = "main"
+"""
+
+ROUTE = """\
+[[listeners.main.routes]]
+path = "/service{n}"
+method = ["GET", "POST"]
+header.X-Tenant = "t{n}"
+request_headers = {{ set = {{ X-Route = "r{n}" }}, remove = ["X-Debug"] }}
+pool = "main"
 """
 
 
@@ -24,9 +41,12 @@ def configure(job, port, admin_port, folder):
         "[listeners.main]",
         f'protocol = "{job.protocol}"',
         f'address = "{job.host}:{port}"',
-        'pool = "main"',
+        not job.routes and 'pool = "main"',
+        job.http3 and "http3 = true",
+        job.exchange.gzip and "compress = true",
         job.kernel and 'forwarding = "kernel"',
         job.protocol == "https" and f'tls.certificates = [{{ chain = "{CHAIN}", key = "{KEY}" }}]',
+        job.routes and ROUTED + "".join(ROUTE.format(n=n) for n in range(job.routes)),
         "[pools.main]",
         _servers(job.servers),
         job.eject and f'strategy = "least_connections"\nresponse_timeout = "{SLOW_MS}ms"',

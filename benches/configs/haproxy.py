@@ -1,6 +1,6 @@
 """HAProxy, tuned for each job."""
 
-from job import SLOW_MS
+from job import HSTS, RATE_LIMIT, SLOW_MS
 from tools import CHAIN
 
 HTTP = """\
@@ -18,6 +18,31 @@ EJECT = f"""\
     timeout server {SLOW_MS}ms
     option httpchk GET /health
     default-server check inter 5s rise 6 observe layer7 error-limit 1 on-error mark-down\
+"""
+
+GZIP = """\
+    compression algo gzip
+    compression type text/html\
+"""
+
+# A map finds the route in one step, where a list of use_backend rules would try each.
+ROUTED = f"""\
+    stick-table type ipv6 size 1m expire 10s store http_req_rate(1s)
+    http-request track-sc0 src
+    http-request deny deny_status 429 if {{{{ sc_http_req_rate(0) gt {RATE_LIMIT} }}}}
+    http-request set-var(txn.path) path
+    http-response set-header Strict-Transport-Security {HSTS}
+    use_backend route0 if {{{{ path /echo }}}}
+    use_backend %[req.hdr(x-tenant),concat(,txn.path),map_beg({{map}})] if {{{{ method GET POST }}}}\
+"""
+
+ROUTE = """\
+backend route{n}
+    mode http
+    http-reuse always
+    option tcp-smart-connect
+    http-request set-header X-Route r{n}
+    http-request del-header X-Debug\
 """
 
 
@@ -38,6 +63,7 @@ def configure(job, port, admin_port, folder):
         "listen main",
         f"    mode {'http' if job.http else 'tcp'}",
         f"    bind {job.host}:{port}{tls}",
+        job.http3 and f"    bind quic4@{job.host}:{port} ssl crt {CHAIN} alpn h3",
         "    balance roundrobin",
         "    option tcp-smart-accept",
         "    option tcp-smart-connect",
@@ -45,7 +71,8 @@ def configure(job, port, admin_port, folder):
         splice and "    option splice-response",
         job.http and HTTP.format(protocol=job.protocol),
         job.eject and EJECT,
-        *_servers(job.servers),
+        job.exchange.gzip and GZIP,
+        *(_routes(job, folder) if job.routes else _servers(job.servers)),
     ]
     if job.probes:
         lines += [
@@ -57,6 +84,15 @@ def configure(job, port, admin_port, folder):
     path = folder / "haproxy.cfg"
     path.write_text("\n".join(filter(None, lines)) + "\n")
     return ["-db", "-f", path]
+
+
+def _routes(job, folder):
+    path = folder / "routes.map"
+    path.write_text("".join(f"t{n}/service{n}/ route{n}\n" for n in range(job.routes)))
+    yield ROUTED.format(map=path)
+    for n in range(job.routes):
+        yield ROUTE.format(n=n)
+        yield from _servers(job.servers)
 
 
 def _servers(servers):

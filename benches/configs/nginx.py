@@ -1,6 +1,6 @@
 """nginx as a single process, tuned for each job."""
 
-from job import SLOW_MS
+from job import HSTS, RATE_LIMIT, SLOW_MS
 from tools import CHAIN, KEY, NGINX_STREAM
 
 TLS = f"""
@@ -24,11 +24,27 @@ BUFFERS = """
     proxy_buffers 4 {size};
     proxy_max_temp_file_size 0;"""
 
+# Level 1 is the default.
+GZIP = """
+    gzip on;
+    gzip_vary on;"""
+
+ROUTED = f"""
+    limit_req_zone $binary_remote_addr zone=clients:10m rate={RATE_LIMIT}r/s;
+    limit_req zone=clients burst={RATE_LIMIT} nodelay;
+    add_header Strict-Transport-Security {HSTS} always;"""
+
+ROUTE = """
+            limit_except GET POST {{ deny all; }}
+            if ($http_x_tenant != t{n}) {{ return 404; }}
+            proxy_set_header X-Route r{n};
+            proxy_set_header X-Debug "";"""
+
 
 def configure(job, port, admin_port, folder):
     path = folder / "nginx.conf"
     path.write_text(f"""\
-load_module {NGINX_STREAM};
+{"" if job.http else f"load_module {NGINX_STREAM};"}
 daemon off;
 master_process off;
 user root root;
@@ -49,9 +65,11 @@ def _http(job, port, folder):
     tls = job.protocol == "https"
     buffers = BUFFERS.format(size=job.exchange.buffer_size) if job.exchange.buffer_size else ""
     kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
+    quic = f"\n        listen {job.host}:{port} quic; quic_gso on;" if job.http3 else ""
+    routes = "".join(_location(job, f"/service{n}/", ROUTE.format(n=n)) for n in range(job.routes))
     return f"""\
 http {{
-    access_log off;{buffers}
+    access_log off;{buffers}{GZIP if job.exchange.gzip else ""}{ROUTED if job.routes else ""}
     {" ".join(f"{kind}_temp_path {folder}/temp;" for kind in kinds)}
     keepalive_requests 1000000000;
     upstream main {{
@@ -61,8 +79,15 @@ http {{
         keepalive_requests 1000000000;
     }}
     server {{
-        listen {job.host}:{port} backlog=4096{" ssl http2" if tls else ""};{TLS if tls else ""}
-        location / {{
+        listen {job.host}:{port} backlog=4096{" ssl http2" if tls else ""};{TLS if tls else ""}{quic}
+        {_location(job, "/", EJECT if job.eject else "")}{routes}
+    }}
+}}"""
+
+
+def _location(job, path, more):
+    return f"""
+        location {path} {{
             proxy_pass http://main;
             proxy_http_version 1.1;
             proxy_set_header Connection "";
@@ -71,10 +96,8 @@ http {{
             proxy_set_header X-Real-IP $remote_addr;
             proxy_set_header X-Forwarded-Proto {job.protocol};
             proxy_set_header X-Forwarded-Host $http_host;
-            proxy_set_header Via "1.1 nginx";{EJECT if job.eject else ""}
-        }}
-    }}
-}}"""
+            proxy_set_header Via "1.1 nginx";{more}
+        }}"""
 
 
 def _stream(job, port):

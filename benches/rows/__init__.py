@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import origin
-from figure import NAMES
+from figure import PEERS
 
-from . import bad_server, forwarding, growth, kernel, memory, ordinary, probes
+from . import bad_server, features, forwarding, growth, kernel, memory, ordinary, probes
 
 ALONE = ("evenkeel",)
 PROBERS = ("evenkeel", "haproxy", "envoy")
@@ -21,7 +21,7 @@ class Row:
     # Takes a Bench and returns figures.
     run: Callable
     rounds: int
-    programs: tuple = tuple(NAMES)
+    programs: tuple = ("evenkeel", *PEERS)
 
 
 ROWS = [
@@ -43,6 +43,9 @@ ROWS = [
     Row("probe-tcp", "peers", partial(probes.compare, kind="tcp"), 5, PROBERS),
     Row("probe-http", "peers", partial(probes.compare, kind="http"), 5, PROBERS),
     Row("probe-syn", "peers", probes.syn, 5, ("evenkeel", "haproxy")),
+    Row("routes", "features", features.routes, 9, features.PROGRAMS),
+    Row("gzip", "features", features.gzip, 5, features.PROGRAMS),
+    Row("h3", "features", features.h3, 9, features.HTTP3_PROGRAMS),
     Row("scale", "growth", growth.scale, 2, ALONE),
     Row("operations", "growth", growth.operations, 9, ALONE),
     Row("saturated", "growth", growth.saturated, 1, ALONE),
