@@ -13,7 +13,8 @@ NAMES = {
     "envoy": "Envoy",
 }
 NEWER = ("haproxy-new", "nginx-new")
-PEERS = ("haproxy", "nginx", "envoy")
+HAPROXY, NGINX = ("haproxy", "haproxy-new"), ("nginx", "nginx-new")
+PEERS = (*HAPROXY, *NGINX, "envoy")
 
 
 @dataclass

@@ -7,14 +7,24 @@ import socket
 import ssl
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
 
+import newer
 from configs import envoy, evenkeel, haproxy, nginx
 from job import HSTS
 from origin import listening
 from process import PROXY_CORE, require
 from tools import CHAIN, command
 
-CONFIGS = {"evenkeel": evenkeel, "haproxy": haproxy, "nginx": nginx, "envoy": envoy}
+CONFIGURE: dict[str, Callable] = {
+    "evenkeel": evenkeel.configure,
+    "haproxy": haproxy.configure,
+    "haproxy-new": haproxy.configure,
+    "nginx": nginx.configure,
+    "nginx-new": partial(nginx.configure, root=newer.ROOT),
+    "envoy": envoy.configure,
+}
 QUERY = b"\x12\x34\x01\x00\x00\x01\x00\x00\x00\x00\x00\x00\x07example\x04test\x00\x00\x01\x00\x01"
 
 
@@ -31,8 +41,7 @@ class Proxy:
             print(f"{program} pid {self.process.pid}", file=sys.stderr, flush=True)
 
     def configure(self):
-        configs = CONFIGS[self.program.removesuffix("-new")]
-        return configs.configure(self.job, self.address[1], self.admin_port, self.folder)
+        return CONFIGURE[self.program](self.job, self.address[1], self.admin_port, self.folder)
 
     def ready(self):
         """Waits until the proxy forwards, then checks what it forwards."""

@@ -88,7 +88,7 @@ def main():
     built = "evenkeel" not in options.programs or options.binary.exists()
     require(built, f"{options.binary} is missing: run `make build`")
     programs = [name for name in options.programs if any(name in row.programs for row in rows)]
-    tools.prepare(programs, with_newer=any(set(NEWER) & set(row.programs) for row in rows))
+    tools.prepare(programs, with_newer=bool(set(NEWER) & set(programs)) or "h3" in options.rows)
     setting = tools.describe(programs, options.binary)
 
     _, descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)

@@ -41,10 +41,10 @@ ROUTE = """
             proxy_set_header X-Debug "";"""
 
 
-def configure(job, port, admin_port, folder):
+def configure(job, port, admin_port, folder, root=""):
     path = folder / "nginx.conf"
     path.write_text(f"""\
-{"" if job.http else f"load_module {NGINX_STREAM};"}
+{"" if job.http else f"load_module {root}{NGINX_STREAM};"}
 daemon off;
 master_process off;
 user root root;

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import origin
-from figure import PEERS
+from figure import HAPROXY, NGINX, PEERS
 
 from . import bad_server, features, forwarding, growth, kernel, memory, ordinary, probes
 
 ALONE = ("evenkeel",)
-PROBERS = ("evenkeel", "haproxy", "envoy")
-EJECTORS = ("evenkeel", "haproxy", "nginx")
+PROBERS = ("evenkeel", *HAPROXY, "envoy")
+EJECTORS = ("evenkeel", *HAPROXY, *NGINX)
 
 
 @dataclass
@@ -42,7 +42,7 @@ ROWS = [
     Row("idle-tcp", "peers", partial(memory.idle, protocol="tcp"), 2),
     Row("probe-tcp", "peers", partial(probes.compare, kind="tcp"), 5, PROBERS),
     Row("probe-http", "peers", partial(probes.compare, kind="http"), 5, PROBERS),
-    Row("probe-syn", "peers", probes.syn, 5, ("evenkeel", "haproxy")),
+    Row("probe-syn", "peers", probes.syn, 5, ("evenkeel", *HAPROXY)),
     Row("routes", "features", features.routes, 9, features.PROGRAMS),
     Row("gzip", "features", features.gzip, 5, features.PROGRAMS),
     Row("h3", "features", features.h3, 9, features.HTTP3_PROGRAMS),

@@ -4,7 +4,7 @@ import time
 from statistics import median
 
 from bench import column
-from figure import Figure
+from figure import HAPROXY, NGINX, Figure
 from job import Job
 from loads import Paced
 from origin import ALL_500, DELAY, HALF_500, Origin
@@ -25,7 +25,7 @@ def run(bench, fault):
         for name, reports in samples.items()
     }
     harmed = column(samples, lambda report: report["failed"] + report["slow"])
-    return [Figure(TITLES[fault], "requests", harmed, at_most=1, against=("haproxy", "nginx"), notes=notes)]
+    return [Figure(TITLES[fault], "requests", harmed, at_most=1, against=HAPROXY + NGINX, notes=notes)]
 
 
 def _round(bench, fault):

@@ -3,14 +3,13 @@
 import exchanges
 import turns
 from bench import Bench
-from figure import NEWER, Figure
+from figure import HAPROXY, NEWER, NGINX, Figure
 from job import Job
 from loads import Http3, Wrk
 from origin import Origin
 from proxy import start_all
 
-NGINX = "nginx", "nginx-new"
-PEERS = "haproxy", "nginx", *NEWER
+PEERS = *HAPROXY, *NGINX
 PROGRAMS = "evenkeel", *PEERS
 HTTP3_PROGRAMS = "evenkeel", *NEWER
 

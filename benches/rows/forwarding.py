@@ -5,14 +5,14 @@ from statistics import median
 import measure
 import turns
 from bench import column
-from figure import Figure
+from figure import NGINX, Figure
 from job import Job
 from loads import Churn, Dnsperf, H2load, Paced, Wrk
 from origin import Origin
 from proxy import start_all
 
 # HAProxy does not forward UDP.
-UDP_PROGRAMS = ("evenkeel", "nginx", "envoy")
+UDP_PROGRAMS = ("evenkeel", *NGINX, "envoy")
 
 
 def _rates(bench, protocol, generator):

@@ -13,7 +13,7 @@ from proxy import start_all
 
 # All programs hold theirs at once, within the 20,000 descriptors that this process and the
 # servers can count on.
-CONNECTIONS = 4000
+CONNECTIONS = 3000
 QUIET_SECONDS = 5
 
 

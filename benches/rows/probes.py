@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import measure
 import network
 from bench import column
-from figure import Figure
+from figure import HAPROXY, Figure
 from job import Job, Probes
 from origin import Origin
 from process import require
@@ -61,11 +61,11 @@ def compare(bench, kind):
     samples = _paired(bench, lambda _: kind)
     memory = column(samples, lambda probing: probing.resident_bytes / 1e6)
     return [
-        Figure(f"`{kind}` probes", "probes/CPU-s", _rates(samples), at_least=1.1, against=("haproxy", "envoy")),
-        Figure(f"Memory with `{kind}` probes", "MB", memory, at_most=0.5, against=("haproxy",)),
+        Figure(f"`{kind}` probes", "probes/CPU-s", _rates(samples), at_least=1.1, against=(*HAPROXY, "envoy")),
+        Figure(f"Memory with `{kind}` probes", "MB", memory, at_most=0.5, against=HAPROXY),
     ]
 
 
 def syn(bench):
     rates = _rates(_paired(bench, lambda name: "syn" if name == "evenkeel" else "tcp"))
-    return [Figure("`syn` probes against TCP probes", "probes/CPU-s", rates, at_least=2, against=("haproxy",))]
+    return [Figure("`syn` probes against TCP probes", "probes/CPU-s", rates, at_least=2, against=HAPROXY)]
