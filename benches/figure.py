@@ -11,6 +11,9 @@ NAMES = {
     "nginx": "nginx",
     "nginx-new": "newer nginx",
     "envoy": "Envoy",
+    # Not peers: what no proxy can beat.
+    "relay": "byte relay",
+    "direct": "no balancer",
 }
 NEWER = ("haproxy-new", "nginx-new")
 HAPROXY, NGINX = ("haproxy", "haproxy-new"), ("nginx", "nginx-new")

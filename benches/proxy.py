@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 
 import newer
-from configs import envoy, evenkeel, haproxy, nginx
+from configs import envoy, evenkeel, haproxy, nginx, relay
 from job import HSTS
 from origin import listening
 from process import PROXY_CORE, require
@@ -24,6 +24,7 @@ CONFIGURE: dict[str, Callable] = {
     "nginx": nginx.configure,
     "nginx-new": partial(nginx.configure, root=newer.ROOT),
     "envoy": envoy.configure,
+    "relay": relay.configure,
 }
 QUERY = b"\x12\x34\x01\x00\x00\x01\x00\x00\x00\x00\x00\x00\x07example\x04test\x00\x00\x01\x00\x01"
 
@@ -51,7 +52,7 @@ class Proxy:
             self.process.wait_until(self._resolves, "forward a query")
         else:
             self.process.wait_until(self._forwards, "forward a request")
-        if self.job.http:
+        if self.job.http and self.program != "relay":
             self._check_headers()
         if self.job.routes:
             self._check_routes()

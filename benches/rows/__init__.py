@@ -9,6 +9,7 @@ from figure import HAPROXY, NGINX, PEERS
 
 from . import bad_server, features, forwarding, growth, kernel, memory, ordinary, probes
 
+ALL = ("evenkeel", *PEERS)
 ALONE = ("evenkeel",)
 PROBERS = ("evenkeel", *HAPROXY, "envoy")
 EJECTORS = ("evenkeel", *HAPROXY, *NGINX)
@@ -21,19 +22,19 @@ class Row:
     # Takes a Bench and returns figures.
     run: Callable
     rounds: int
-    programs: tuple = ("evenkeel", *PEERS)
+    programs: tuple = ALL
 
 
 ROWS = [
-    Row("http", "peers", forwarding.http, 15),
-    Row("browser", "peers", ordinary.browser, 9),
+    Row("http", "peers", forwarding.http, 15, (*ALL, "relay")),
+    Row("browser", "peers", ordinary.browser, 9, (*ALL, "relay")),
     Row("download", "peers", ordinary.download, 9),
     Row("upload", "peers", ordinary.upload, 5),
     Row("chunked", "peers", ordinary.chunked, 5),
     Row("https", "peers", forwarding.https, 9),
     Row("h2", "peers", forwarding.h2, 9),
     Row("tls-new", "peers", forwarding.tls_new, 5),
-    Row("tcp", "peers", forwarding.tcp, 9),
+    Row("tcp", "peers", forwarding.tcp, 9, (*ALL, "relay")),
     Row("tcp-new", "peers", forwarding.tcp_new, 9),
     Row("bulk", "peers", forwarding.bulk, 11),
     Row("udp", "peers", forwarding.udp, 5, forwarding.UDP_PROGRAMS),
@@ -53,6 +54,6 @@ ROWS = [
     Row("bad-500", "bad-server", partial(bad_server.run, fault=origin.ALL_500), 3, EJECTORS),
     Row("bad-half", "bad-server", partial(bad_server.run, fault=origin.HALF_500), 3, EJECTORS),
     Row("bad-slow", "bad-server", partial(bad_server.run, fault=origin.DELAY), 5, EJECTORS),
-    Row("kernel-bulk", "kernel", kernel.bulk, 3),
-    Row("kernel-new", "kernel", kernel.new_connections, 5),
+    Row("kernel-bulk", "kernel", kernel.bulk, 3, (*ALL, "direct")),
+    Row("kernel-new", "kernel", kernel.new_connections, 5, (*ALL, "direct")),
 ]

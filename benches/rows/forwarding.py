@@ -5,7 +5,7 @@ from statistics import median
 import measure
 import turns
 from bench import column
-from figure import NGINX, Figure
+from figure import NGINX, PEERS, Figure
 from job import Job
 from loads import Churn, Dnsperf, H2load, Paced, Wrk
 from origin import Origin
@@ -63,7 +63,7 @@ def _top_rate(bench, proxy, origin):
 def p99(bench):
     origin = Origin(bench)
     proxies = start_all(bench, Job("http", origin.servers()))
-    peers = [proxy for name, proxy in proxies.items() if name != "evenkeel"] or proxies.values()
+    peers = [proxy for name, proxy in proxies.items() if name in PEERS] or proxies.values()
     top = max(_top_rate(bench, proxy, origin) for proxy in peers)
     rate = round(top / 200) * 100
     # One stall of the machine decides a round's p99, so rounds are shorter and more.
