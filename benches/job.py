@@ -28,6 +28,7 @@ class Job:
     exchange: Exchange = SMALL
     bulk: bool = False
     http3: bool = False
+    access_log: bool = False
     # Route N takes a GET or POST under /serviceN/ with `X-Tenant: tN`, sets a request header and
     # removes one. Every response gets HSTS, and each client address has a rate limit.
     routes: int = 0

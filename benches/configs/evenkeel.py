@@ -35,6 +35,7 @@ def configure(job, port, admin_port, folder):
     (folder / "token").write_text(TOKEN)
     lines = [
         job.workers and f"workers = {job.workers}",
+        job.access_log and 'log.access = "access.log"',
         "[admin]",
         f'address = "127.0.0.1:{admin_port}"',
         'token_file = "token"',

@@ -64,6 +64,7 @@ def configure(job, port, admin_port, folder):
         f"    mode {'http' if job.http else 'tcp'}",
         f"    bind {job.host}:{port}{tls}",
         job.http3 and f"    bind quic4@{job.host}:{port} ssl crt {CHAIN} alpn h3",
+        job.access_log and "    log stdout format raw local0\n    option httplog",
         "    balance roundrobin",
         "    option tcp-smart-accept",
         "    option tcp-smart-connect",

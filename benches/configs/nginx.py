@@ -66,10 +66,11 @@ def _http(job, port, folder):
     buffers = BUFFERS.format(size=job.exchange.buffer_size) if job.exchange.buffer_size else ""
     kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
     quic = f"\n        listen {job.host}:{port} quic; quic_gso on;" if job.http3 else ""
+    log = f"{folder}/access.log combined buffer=64k flush=1s" if job.access_log else "off"
     routes = "".join(_location(job, f"/service{n}/", ROUTE.format(n=n)) for n in range(job.routes))
     return f"""\
 http {{
-    access_log off;{buffers}{GZIP if job.exchange.gzip else ""}{ROUTED if job.routes else ""}
+    access_log {log};{buffers}{GZIP if job.exchange.gzip else ""}{ROUTED if job.routes else ""}
     {" ".join(f"{kind}_temp_path {folder}/temp;" for kind in kinds)}
     keepalive_requests 1000000000;
     upstream main {{

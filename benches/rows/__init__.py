@@ -44,6 +44,7 @@ ROWS = [
     Row("probe-tcp", "peers", partial(probes.compare, kind="tcp"), 5, PROBERS),
     Row("probe-http", "peers", partial(probes.compare, kind="http"), 5, PROBERS),
     Row("probe-syn", "peers", probes.syn, 5, ("evenkeel", *HAPROXY)),
+    Row("access-log", "features", features.access_log, 9, features.PROGRAMS),
     Row("routes", "features", features.routes, 9, features.PROGRAMS),
     Row("gzip", "features", features.gzip, 5, features.PROGRAMS),
     Row("h3", "features", features.h3, 9, features.HTTP3_PROGRAMS),

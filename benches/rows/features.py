@@ -1,4 +1,4 @@
-"""Routes, compression and HTTP/3, against today's HAProxy and nginx too."""
+"""HTTP with more than forwarding: an access log, routes, compression and HTTP/3."""
 
 import exchanges
 import turns
@@ -7,11 +7,22 @@ from figure import HAPROXY, NEWER, NGINX, Figure
 from job import Job
 from loads import Http3, Wrk
 from origin import Origin
+from process import require
 from proxy import start_all
 
 PEERS = *HAPROXY, *NGINX
 PROGRAMS = "evenkeel", *PEERS
 HTTP3_PROGRAMS = "evenkeel", *NEWER
+
+
+def access_log(bench: Bench) -> list[Figure]:
+    origin = Origin(bench)
+    proxies = start_all(bench, Job("http", origin.servers(), access_log=True))
+    rates = turns.rates(bench, proxies, Wrk, origin)
+    if "evenkeel" in proxies:
+        metrics = proxies["evenkeel"].admin("GET", "/metrics")
+        require(b"\nevenkeel_access_log_dropped_total 0\n" in metrics, "evenkeel dropped lines of its access log")
+    return [Figure("HTTP/1.1 with an access log", "requests/CPU-s", rates, at_least=1.05, against=PEERS)]
 
 
 def routes(bench: Bench) -> list[Figure]:
