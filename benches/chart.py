@@ -4,7 +4,7 @@ import math
 from html import escape
 from statistics import median
 
-from figure import NAMES
+from figure import NAMES, spread
 
 WIDTH, LEFT, RIGHT, TOP, STEP = 900, 345, 705, 76, 26
 LONGEST = 3
@@ -30,7 +30,7 @@ def render(figures):
         f"<title>{title}</title><style>{STYLE}</style>",
         '<rect class="page" width="100%" height="100%" rx="6"/>',
         _text(16, 28, title, "title"),
-        _text(16, 48, "Times better than the peer. Bar: median. Line: lowest to highest round. Diamond: target.", "faint"),
+        _text(16, 48, "Times better than the peer. Bar: median. Line: spread. Diamond: target.", "faint"),
     ]
     for tick in range(LONGEST + 1):
         parts.append(f'<path class="{"mark" if tick == 1 else "grid"}" d="M{_x(tick)} {TOP - 6}V{bottom + 2}"/>')
@@ -46,11 +46,12 @@ def _bar(figure, y):
     else:
         gains, target = figure.ratios(), figure.at_least
     gain, verdict = median(gains), "met" if figure.met() else "missed"
+    low, high = spread(gains)
     label = f"{gain:.2f}× {NAMES[figure.rival()]}" + ("" if figure.met() else ", missed")
     return [
         _text(LEFT - 10, y + 4, figure.title.replace("`", ""), "label", "end"),
         f'<rect class="{verdict}" x="{LEFT}" y="{y - 8}" width="{_x(gain) - LEFT:.1f}" height="16" rx="2"/>',
-        f'<path class="mark" d="M{_x(min(gains))} {y}H{_x(max(gains))}"/>',
+        f'<path class="mark" d="M{_x(low)} {y}H{_x(high)}"/>',
         f'<path class="mark" d="M{_x(target)} {y - 5}l5 5l-5 5l-5 -5z"/>',
         _text(RIGHT + 10, y + 4, label, "label"),
     ]

@@ -20,6 +20,14 @@ HAPROXY, NGINX = ("haproxy", "haproxy-new"), ("nginx", "nginx-new")
 PEERS = (*HAPROXY, *NGINX, "envoy")
 
 
+def spread(values):
+    """Two of the values that hold their true median with 95% confidence, or of under 9 the extremes."""
+    ordered, count, skipped = sorted(values), len(values), 0
+    while sum(math.comb(count, below) for below in range(skipped + 2)) <= 0.025 * 2**count:
+        skipped += 1
+    return ordered[skipped], ordered[-1 - skipped]
+
+
 @dataclass
 class Figure:
     title: str

@@ -118,10 +118,10 @@ class Iperf:
 
 
 class Paced:
-    def __init__(self, bench, proxy, rate, seconds, connections=64):
+    def __init__(self, bench, proxy, rate, seconds, connections=64, warm_up=WARM_UP):
         self.seconds = seconds
         self.process = bench.spawn(
-            "paced", [BIN / "paced", *proxy.address, connections, rate, WARM_UP, seconds, SLOW_MS / 1000]
+            "paced", [BIN / "paced", *proxy.address, connections, rate, warm_up, seconds, SLOW_MS / 1000]
         )
 
     def report(self):

@@ -2,7 +2,7 @@
 
 from statistics import median
 
-from figure import NAMES
+from figure import NAMES, spread
 
 SECTIONS = ("peers", "features", "growth", "bad-server", "kernel")
 NOTHING = "–"
@@ -51,8 +51,8 @@ def _conditions(figure):
 def _judgement(figure):
     ratios, judged = figure.ratios(), figure.judged()
     show = (lambda value: f"{number(value)} {figure.unit}") if figure.absolute else (lambda value: f"{value:.2f}×")
-    spread = f"{show(min(judged))} to {show(max(judged))}" if len(judged) > 1 else NOTHING
-    return [ratio(median(ratios)) if ratios else NOTHING, spread, figure.target(), figure.verdict()]
+    span = " to ".join(map(show, spread(judged))) if len(judged) > 1 else NOTHING
+    return [ratio(median(ratios)) if ratios else NOTHING, span, figure.target(), figure.verdict()]
 
 
 def setting(results):

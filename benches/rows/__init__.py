@@ -38,7 +38,7 @@ ROWS = [
     Row("tcp-new", "peers", forwarding.tcp_new, 9),
     Row("bulk", "peers", forwarding.bulk, 11),
     Row("udp", "peers", forwarding.udp, 5, forwarding.UDP_PROGRAMS),
-    Row("p99", "peers", forwarding.p99, 31),
+    Row("p99", "peers", forwarding.p99, 21),
     Row("idle-http", "peers", partial(memory.idle, protocol="http"), 2),
     Row("idle-tcp", "peers", partial(memory.idle, protocol="tcp"), 2),
     Row("probe-tcp", "peers", partial(probes.compare, kind="tcp"), 5, PROBERS),

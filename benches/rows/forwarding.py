@@ -13,6 +13,7 @@ from proxy import start_all
 
 # HAProxy does not forward UDP.
 UDP_PROGRAMS = ("evenkeel", *NGINX, "envoy")
+P99_TURNS = 5
 
 
 def _rates(bench, protocol, generator):
@@ -66,6 +67,13 @@ def p99(bench):
     peers = [proxy for name, proxy in proxies.items() if name in PEERS] or proxies.values()
     top = max(_top_rate(bench, proxy, origin) for proxy in peers)
     rate = round(top / 200) * 100
-    # One stall of the machine decides a round's p99, so rounds are shorter and more.
-    samples = bench.paired(lambda name: Paced(bench, proxies[name], rate, bench.seconds / 2).p99())
+    # A stall of the machine decides the p99 of whoever is running, so a round is the median of short turns.
+    samples = {name: [] for name in proxies}
+    for number in range(bench.rounds):
+        p99s = {name: [] for name in proxies}
+        for name in (name for _ in range(P99_TURNS) for name in bench.shuffled(proxies)):
+            with bench.blaming(name, number):
+                p99s[name].append(Paced(bench, proxies[name], rate, bench.seconds / 10, warm_up=0.02).p99())
+        for name, values in p99s.items():
+            samples[name].append(median(values))
     return [Figure(f"p99 latency at {rate:,} requests/s", "µs", samples, at_most=1)]
