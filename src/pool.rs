@@ -19,7 +19,9 @@ mod replaced;
 mod saved;
 mod server;
 mod settings;
+mod shares;
 mod sharing;
+mod since;
 mod slow_start;
 mod standby;
 mod status;
@@ -253,6 +255,9 @@ impl Pool {
         self.limit_open_circuits(inner);
         slow_start::begin_ramps(&mut inner.members, now);
         self.follow_standbys(inner);
+        for member in &inner.members {
+            member.server.since.follow(member.state_code());
+        }
         let table = Table::build(inner, now);
         if table.fail_open != self.table.load().fail_open {
             self.hub.fail_open(&self.name, table.fail_open);

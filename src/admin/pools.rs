@@ -31,6 +31,9 @@ pub struct ServerView<'a> {
     selected: u64,
     errors: u64,
     reason: Option<&'a str>,
+    since: String,
+    share: f64,
+    standby: bool,
 }
 
 impl<'a> From<&'a ServerStatus> for ServerView<'a> {
@@ -47,6 +50,9 @@ impl<'a> From<&'a ServerStatus> for ServerView<'a> {
             selected: status.selected,
             errors: status.errors,
             reason: status.reason.as_deref(),
+            since: status.since.to_string(),
+            share: (status.share * 1e9).round() / 1e9,
+            standby: status.standby,
         }
     }
 }

@@ -6,6 +6,7 @@ use crate::breaker::Change;
 impl Pool {
     pub(super) fn circuit_changed(&self, server: &Server, change: &Change) {
         self.hub.circuit(&self.name, &server.name, change);
+        server.since.restart();
         if self.table.load().follows_circuits {
             self.publish_soon();
         }
@@ -34,6 +35,7 @@ impl Pool {
         let closed = usable().filter_map(|it| Some((it, it.server.circuit().close_excess()?)));
         for (member, change) in closed.take(excess) {
             self.hub.circuit(&self.name, &member.server.name, &change);
+            member.server.since.restart();
         }
     }
 }

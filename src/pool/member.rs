@@ -173,6 +173,12 @@ impl Member {
         }
     }
 
+    /// Differs whenever its health does, or whether it is wanted or held. Never 0.
+    pub fn state_code(&self) -> u8 {
+        let is_held = self.standing == Standing::Held;
+        (self.state() as u8 + 1) << 2 | u8::from(self.is_wanted()) << 1 | u8::from(is_held)
+    }
+
     /// Whether it works, but is a replica where `wanted` is a primary or the other way round.
     pub fn has_other_role(&self, wanted: Role) -> bool {
         wanted != Role::Any && self.told.is_primary == Some(wanted == Role::Replica)

@@ -75,6 +75,8 @@ struct SavedServer {
     #[serde(default)]
     told: Told,
     check_port: Option<u16>,
+    /// When it entered its state, in seconds since 1970.
+    since: Option<u32>,
 }
 
 impl SavedServer {
@@ -108,6 +110,7 @@ impl Pool {
             had_traffic: member.had_traffic,
             told: member.told,
             check_port: member.server.check_port,
+            since: Some(member.server.since.seconds()),
         };
         Saved {
             id: Some(self.id()),
@@ -127,7 +130,7 @@ impl Pool {
         self.id.store(saved.id.unwrap_or(self.id()), Relaxed);
         let config = inner.settings.config.clone();
         let primaries = saved.primaries.filter(|_| config.role() == Role::Primary);
-        let restore = |saved: SavedServer| {
+        let restore = |saved: SavedServer, standing| {
             let spec = Spec {
                 location: saved.location(),
                 name: saved.name,
@@ -171,7 +174,10 @@ impl Pool {
                 Some(Status::Refused | Status::Stale) => member.admission = Admission::Refused,
                 _ => {}
             }
-            member.was_ready = member.is_ready();
+            (member.standing, member.was_ready) = (standing, member.is_ready());
+            if let Some(seconds) = saved.since {
+                member.server.since.restore(member.state_code(), seconds);
+            }
             member
         };
         for (standing, servers) in [
@@ -180,8 +186,8 @@ impl Pool {
             (Standing::Held, saved.held),
         ] {
             inner.members.reserve_exact(servers.len());
-            for member in servers.into_iter().map(restore) {
-                inner.push(Member { standing, ..member });
+            for server in servers {
+                inner.push(restore(server, standing));
             }
         }
         inner.primaries = primaries;

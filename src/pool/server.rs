@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Spec, location::Location};
+use super::{Spec, location::Location, since::Since};
 use crate::{balance::Latency, breaker::Circuit, clock, health::primary::Address, meter::Counter};
 
 /// One writer's counts for one server, on cache lines of their own.
@@ -82,6 +82,7 @@ pub struct Server {
     /// When its latest slow start began.
     pub(super) ramp_start: Moment,
     pub(super) cut_at: Moment,
+    pub(super) since: Since,
     pub(super) keeps_sessions: AtomicBool,
     pub(super) removed: AtomicBool,
     pub(super) circuit: OnceLock<Box<Circuit>>,
@@ -102,6 +103,7 @@ impl Server {
             slot: AtomicU32::new(u32::MAX),
             ramp_start: Moment::default(),
             cut_at: Moment::default(),
+            since: Since::default(),
             keeps_sessions: AtomicBool::new(false),
             removed: AtomicBool::new(false),
             circuit: OnceLock::new(),

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Inner, Member, Pool, Server, Standing, Table};
+use super::{Inner, Member, Pool, Server, Standing, Table, shares::Shares};
 use crate::{
     breaker, health,
     meter::{Spread, lock},
@@ -39,6 +39,11 @@ pub struct ServerStatus {
     pub circuit: Option<breaker::State>,
     /// Why it is out, or would be if the pool were not failing open.
     pub reason: Option<String>,
+    /// When its health, its circuit or whether it is drained last changed.
+    pub since: jiff::Timestamp,
+    /// Its part of the pool's new traffic, from 0 to 1.
+    pub share: f64,
+    pub standby: bool,
     pub active: u64,
     pub selected: u64,
     pub errors: u64,
@@ -88,13 +93,19 @@ impl Pool {
         let mut probe_times = Spread::default();
         self.probe_times.add_to(&mut probe_times);
         let table = self.table.load();
+        let shares = Shares::new(&inner, &table, now);
         let mut servers = Vec::with_capacity(inner.members.len());
-        servers.extend(inner.listed().iter().map(|m| m.status(&inner, now)));
+        servers.extend(
+            inner
+                .listed()
+                .iter()
+                .map(|m| m.status(&inner, &shares, now)),
+        );
         if inner.replaced().next().is_some() {
             // Two series of one name would fail a whole scrape.
             let mut names: HashSet<_> = inner.listed().iter().map(|m| &m.server.name).collect();
             let replaced = inner.replaced().filter(|m| names.insert(&m.server.name));
-            servers.extend(replaced.map(|m| m.status(&inner, now)));
+            servers.extend(replaced.map(|m| m.status(&inner, &shares, now)));
         }
         Status {
             fail_open: table.fail_open,
@@ -116,7 +127,8 @@ impl Pool {
     pub fn server_status(&self, name: &str, now: Duration) -> Option<ServerStatus> {
         let inner = lock(&self.inner);
         let member = inner.members.iter().find(|m| &*m.server.name == name)?;
-        Some(member.status(&inner, now))
+        let table = self.table.load();
+        Some(member.status(&inner, &Shares::new(&inner, &table, now), now))
     }
 
     /// A server's last probes, oldest first.
@@ -154,7 +166,7 @@ fn usable(table: &Table, now: Duration) -> usize {
 }
 
 impl Member {
-    fn status(&self, inner: &Inner, now: Duration) -> ServerStatus {
+    fn status(&self, inner: &Inner, shares: &Shares, now: Duration) -> ServerStatus {
         let (server, config) = (&self.server, &inner.settings.config);
         let circuit = |breaker| server.circuit.get().map(|c| c.state(breaker, now));
         ServerStatus {
@@ -169,6 +181,9 @@ impl Member {
                 .as_deref()
                 .map(|b| circuit(b).unwrap_or(breaker::State::Closed)),
             reason: self.reason(inner, now),
+            since: server.since.time(),
+            share: shares.of(self),
+            standby: shares.is_standby(self),
             active: server.total(|tally| &tally.active),
             selected: server.total(|tally| &tally.selected),
             errors: server.total(|tally| &tally.errors),

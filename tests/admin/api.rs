@@ -17,6 +17,7 @@ fn pools_say_why_a_server_is_out() {
         "name": "a", "address": site.a.to_string(), "weight": 10, "priority": 0,
         "health": "healthy", "circuit": "closed", "drained": false,
         "active": 0, "selected": 0, "errors": 0, "reason": null,
+        "since": pools[0]["servers"][0]["since"], "share": 1.0, "standby": false,
     });
     assert_eq!(pools[0]["servers"][0], a);
     assert_eq!(site.lb.get(&server_path("a")).json(), a);
