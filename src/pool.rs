@@ -24,6 +24,7 @@ mod sharing;
 mod since;
 mod slow_start;
 mod standby;
+mod start_log;
 mod status;
 mod table;
 
@@ -87,6 +88,7 @@ pub struct Pool {
     closing: Mutex<Vec<Arc<Server>>>,
     /// Written under `inner`'s lock.
     probe_times: Histogram,
+    start_log: start_log::StartLog,
 }
 
 struct Inner {
@@ -168,6 +170,7 @@ impl Pool {
             sticky: StickyTable::default(),
             closing: Mutex::default(),
             probe_times: Histogram::default(),
+            start_log: Default::default(),
         }
     }
 
@@ -257,6 +260,9 @@ impl Pool {
         self.follow_standbys(inner);
         for member in &inner.members {
             member.server.since.follow(member.state_code());
+        }
+        if !inner.awaited {
+            self.start_log.finish(&self.name, inner.listed());
         }
         let table = Table::build(inner, now);
         if table.fail_open != self.table.load().fail_open {

@@ -203,7 +203,18 @@ impl Pool {
             .as_ref()
             .or(reason.map(|it| &**it))
             .map_or("", String::as_str);
-        match member.has_other_role(settings.config.role()) {
+        let other_role = member.has_other_role(settings.config.role());
+        let is_failure = state == State::Unhealthy && !other_role;
+        match other_role {
+            _ if before == State::Detecting && self.start_log.covers(is_failure) => {
+                (self.hub).tell(
+                    "health",
+                    &self.name,
+                    Some(&server.name),
+                    state.name(),
+                    reason,
+                );
+            }
             true => self.hub.other_role(&self.name, &server.name, reason),
             false => self.hub.health(&self.name, &server.name, state, reason),
         }
