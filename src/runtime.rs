@@ -19,6 +19,7 @@ mod sockets;
 mod source;
 mod start;
 mod stop;
+mod stop_delay;
 mod survey;
 mod upgrade;
 mod workers;
@@ -106,6 +107,7 @@ impl Runtime {
             self.note_readiness().await;
             let (command, reply) = tokio::select! {
                 signal = self.signals.next() => match signal {
+                    Signal::Stop if self.delay_stop() => continue,
                     Signal::Stop => break Exit::Stop,
                     Signal::Reload => (Command::Reload, None),
                     Signal::Upgrade => (Command::Upgrade, None),
@@ -154,6 +156,9 @@ impl Runtime {
         };
         let done = match command {
             Command::Reload => self.reload().await?,
+            Command::Upgrade if self.vitals.stopping.load(Relaxed) => {
+                return Err(Refused::Stopping);
+            }
             Command::Upgrade => return self.upgrade().await,
             Command::Edit { pool, server, edit } => self.edit_server(&pool, &server, edit)?,
             Command::Add { pool, server } => self.add_server(&pool, server).await?,
@@ -231,6 +236,7 @@ impl Runtime {
     /// Once ready, it stays so until it stops.
     async fn note_readiness(&self) {
         if !self.vitals.ready.load(Relaxed)
+            && !self.vitals.stopping.load(Relaxed)
             && !self.pools.by_name().values().any(|pool| pool.is_unproven())
         {
             self.kernel.settle().await;

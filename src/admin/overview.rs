@@ -40,6 +40,7 @@ pub fn summary(client: &Connection) -> Response {
         "version": env!("CARGO_PKG_VERSION"),
         "pid": std::process::id(),
         "ready": vitals.ready.load(Relaxed),
+        "stopping": vitals.stopping.load(Relaxed),
         "last_reload_successful": !vitals.last_reload_failed.load(Relaxed),
         "warnings": snapshot.warnings,
         "listeners": listeners.collect::<Value>(),

@@ -42,6 +42,8 @@ section! {
         drain_timeout: Duration = r#""30s""#, Time(0);
         /// Replaces ${NAME} and ${NAME:-default} in strings with environment variables.
         expand_env: bool = "false", Flag;
+        /// At a stop, how long `/readyz` is 503 while the listeners still accept.
+        stop_delay: Duration = r#""0s""#, Time(0);
         /// Metrics, the status page and the API.
         admin: Admin = Computed, ADMIN, read |table, _| Admin::read_keys(table.section("admin"), &());
         /// The event log and the access log.

@@ -68,6 +68,7 @@ pub struct Vitals {
     pub ready: AtomicBool,
     /// A new process is starting or has taken over, so files that both would write are now its own.
     pub superseded: watch::Sender<bool>,
+    pub stopping: AtomicBool,
     pub reloads_ok: AtomicU64,
     pub reloads_failed: AtomicU64,
     pub last_reload_failed: AtomicBool,

@@ -1,6 +1,11 @@
 //! Signals, of which a stop never waits behind other work.
 
-use tokio::sync::mpsc;
+use std::time::Duration;
+
+use tokio::{
+    sync::mpsc,
+    time::{Instant, sleep_until},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Signal {
@@ -14,12 +19,22 @@ pub struct Signals {
     incoming: mpsc::Receiver<Signal>,
     /// Those that came during other work, each once; the next to act on is last.
     held: Vec<Signal>,
+    /// When a stop that was put off is delivered again.
+    stop_at: Option<Instant>,
 }
 
 impl Signals {
     pub fn new(incoming: mpsc::Receiver<Signal>) -> Self {
-        let held = Vec::new();
-        Self { incoming, held }
+        Self {
+            incoming,
+            held: Vec::new(),
+            stop_at: None,
+        }
+    }
+
+    /// Delivers the stop that has just come again after `delay`, or ahead of a second one.
+    pub fn put_off_stop(&mut self, delay: Duration) {
+        self.stop_at = Some(Instant::now() + delay);
     }
 
     /// Cancel-safe.
@@ -52,9 +67,19 @@ impl Signals {
     }
 
     async fn receive(&mut self) -> Signal {
-        match self.incoming.recv().await {
-            Some(signal) => signal,
-            None => std::future::pending().await,
+        let stop_at = self.stop_at;
+        tokio::select! {
+            Some(signal) = self.incoming.recv() => {
+                if signal == Signal::Stop && self.stop_at.take().is_some() {
+                    self.held.push(Signal::Stop);
+                }
+                signal
+            }
+            () = sleep_until(stop_at.unwrap_or_else(Instant::now)), if stop_at.is_some() => {
+                self.stop_at = None;
+                Signal::Stop
+            }
+            else => std::future::pending().await,
         }
     }
 }

@@ -20,6 +20,7 @@ mod sharing;
 mod signals;
 mod state;
 mod stop;
+mod stop_delay;
 mod under_load;
 mod upgrade;
 

@@ -60,6 +60,16 @@ fn start_reload_and_stop_are_announced() {
 }
 
 #[test]
+fn a_stop_asks_for_as_long_as_it_may_take() {
+    let setup = Setup::new("tcp").server(free_address());
+    let setup = setup.top("stop_delay = '2h'").top("drain_timeout = '50s'");
+    let (mut systemd, lb) = Systemd::start(&setup);
+    lb.signal(Signal::TERM);
+    systemd.expect("STOPPING=1");
+    systemd.expect("EXTEND_TIMEOUT_USEC=7260000000");
+}
+
+#[test]
 fn an_upgrade_names_the_new_process_and_is_not_a_stop() {
     let (mut systemd, lb) = Systemd::start(&Setup::new("tcp").server(free_address()));
     systemd.expect("READY=1");
