@@ -15,3 +15,23 @@ pub fn instant(at: Duration) -> tokio::time::Instant {
     const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
     tokio::time::Instant::now() + at.saturating_sub(now()).min(YEAR)
 }
+
+/// Carries past readings over from the monotonic clock of another boot or host.
+#[derive(Clone, Copy)]
+pub struct Shift {
+    theirs: Duration,
+    ours: Duration,
+}
+
+impl Shift {
+    /// What each clock reads now.
+    pub fn new(theirs: Duration, ours: Duration) -> Self {
+        Self { theirs, ours }
+    }
+
+    /// The result is never in the future, nor before this boot.
+    pub fn apply(self, reading: Duration) -> Duration {
+        self.ours
+            .saturating_sub(self.theirs.saturating_sub(reading))
+    }
+}

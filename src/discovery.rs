@@ -18,7 +18,10 @@ use std::{
 use serde::{Deserialize, Serialize};
 use tokio::{sync::Notify, task::AbortHandle};
 
-use crate::config::{Dns, ServerAddress};
+use crate::{
+    clock::Shift,
+    config::{Dns, ServerAddress},
+};
 use absent::Absent;
 use known::Known;
 use memory::Memory;
@@ -38,13 +41,25 @@ pub struct Endpoint {
     pub priority: Option<u32>,
 }
 
-/// What an upgrade hands over.
+/// What an upgrade hands over, and the state file keeps.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Saved {
     names: Vec<(Question, Memory)>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     absent: Vec<(Question, Absent)>,
+}
+
+impl Saved {
+    /// Unless the state is `recent`, every name is looked up anew.
+    pub fn after_restart(&mut self, recent: Option<Shift>) {
+        let Some(shift) = recent else {
+            *self = Self::default();
+            return;
+        };
+        self.names.iter_mut().for_each(|(_, it)| it.shift(shift));
+        self.absent.iter_mut().for_each(|(_, it)| it.shift(shift));
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -18,6 +18,7 @@ mod signals;
 mod sockets;
 mod source;
 mod start;
+mod state_file;
 mod stop;
 mod stop_delay;
 mod survey;
@@ -92,6 +93,7 @@ pub struct Runtime {
     snapshot: watch::Sender<Arc<Snapshot>>,
     orders: mpsc::Receiver<Order>,
     signals: Signals,
+    saver: state_file::Saver,
     /// Descriptors that are kept out of the traffic's budget.
     reserve: usize,
 }
@@ -129,6 +131,10 @@ impl Runtime {
                     continue;
                 }
                 _ = tables.changed(), if !self.vitals.ready.load(Relaxed) => continue,
+                () = self.saver.due() => {
+                    self.save_state().await;
+                    continue;
+                }
                 _ = self.workers.one_ended() => return Err("a worker died".into()),
                 _ = tick.tick() => {
                     self.look_around(alive()).await?;
@@ -144,6 +150,9 @@ impl Runtime {
                 break Exit::HandOver;
             }
         };
+        if leaving == Exit::Stop {
+            self.save_state_until_exit().await;
+        }
         self.leave(leaving).await
     }
 
@@ -164,6 +173,7 @@ impl Runtime {
             Command::Add { pool, server } => self.add_server(&pool, server).await?,
             Command::Remove { pool, server } => self.remove_server(&pool, &server)?,
         };
+        self.save_state().await;
         self.kernel.settle().await;
         self.note_kernel_fault();
         match self.kernel.fault(pool.as_deref()) {
@@ -196,6 +206,7 @@ impl Runtime {
             Ok(()) => {
                 self.vitals.reloads_ok.fetch_add(1, Relaxed);
                 info!("configuration reloaded");
+                self.saver.retry();
                 Ok(Done::Changed)
             }
             Err(errors) => {

@@ -69,6 +69,11 @@ async fn write_vitals(out: &mut Exposition, vitals: &Vitals) -> Result<(), Gone>
     out.sample(&[], (!vitals.kernel_out_of_sync.load(Relaxed)).into())
         .await?;
 
+    let help = "0 while the state file cannot be written, else 1.";
+    out.family(Kind::Gauge, "evenkeel_state_file_in_sync", help);
+    let in_sync = vitals.state_file_error.load().is_none();
+    out.sample(&[], in_sync.into()).await?;
+
     let help = "Access log lines that could not be written in time.";
     out.family(Kind::Counter, "evenkeel_access_log_dropped_total", help);
     out.sample(&[], vitals.access_log_dropped.load(Relaxed))

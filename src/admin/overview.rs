@@ -42,6 +42,7 @@ pub fn summary(client: &Connection) -> Response {
         "ready": vitals.ready.load(Relaxed),
         "stopping": vitals.stopping.load(Relaxed),
         "last_reload_successful": !vitals.last_reload_failed.load(Relaxed),
+        "state_file_error": vitals.state_file_error.load_full(),
         "warnings": snapshot.warnings,
         "listeners": listeners.collect::<Value>(),
         "pools": pools.collect::<Value>(),

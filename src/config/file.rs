@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     num::NonZero,
+    path::PathBuf,
     sync::Arc,
     thread,
     time::Duration,
@@ -23,7 +24,7 @@ use super::{
     server::unreachable_by,
     shape::{
         Keys, Shape,
-        Shape::{Count, Flag, Named, Time},
+        Shape::{Count, Flag, Named, Text, Time},
     },
     usage::Usage,
     warnings::Warnings,
@@ -44,6 +45,8 @@ section! {
         expand_env: bool = "false", Flag;
         /// At a stop, how long `/readyz` is 503 while the listeners still accept.
         stop_delay: Duration = r#""0s""#, Time(0);
+        /// Where health, circuits, DNS results and operators' changes are saved for the next start.
+        state_file: Option<PathBuf> = Unset, Text;
         /// Metrics, the status page and the API.
         admin: Admin = Computed, ADMIN, read |table, _| Admin::read_keys(table.section("admin"), &());
         /// The event log and the access log.

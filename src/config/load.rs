@@ -49,6 +49,12 @@ fn read(text: &str, path: &Path, guessed: Option<&Guessed>) -> Result<Config, Er
         let Some(mut config) = config.filter(|_| reader.is_sound()) else {
             return Err(Error::new(reader.errors(text, &name)));
         };
+        if config.state_file.as_ref() == Some(&file) {
+            let fix = "name a file of its own, such as \"state.json\"";
+            return Err(whole_file(format!(
+                "{name}: state_file is this file itself; {fix}"
+            )));
+        }
         lint::run(Value::root_of(&reader), &config, guessed);
         let paths = reader.paths.take();
         let source = (!paths.is_empty()).then(|| Source {

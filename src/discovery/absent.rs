@@ -5,6 +5,7 @@ use std::{collections::HashSet, time::Duration};
 use serde::{Deserialize, Serialize};
 
 use super::{Endpoint, memory::MAX_ENDPOINTS};
+use crate::clock::Shift;
 
 /// Each with the time at which it left, earliest first.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -26,6 +27,14 @@ impl Absent {
         let left = before.iter().filter(|it| is_absent(it));
         self.0.extend(left.map(|endpoint| (endpoint.clone(), now)));
         self.0.drain(..self.0.len().saturating_sub(MAX_ENDPOINTS));
+    }
+
+    /// For what was read from a file, whose weights may be anything.
+    pub fn shift(&mut self, shift: Shift) {
+        for (endpoint, since) in &mut self.0 {
+            endpoint.weight = endpoint.weight.map(|weight| weight.clamp(1, 1000));
+            *since = shift.apply(*since);
+        }
     }
 
     /// Forgets those whose time is up, and says whether there were any.

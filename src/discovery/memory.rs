@@ -13,6 +13,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{Endpoint, Question};
+use crate::clock::Shift;
 
 /// How long records outlast the first answer that says there are none.
 const GRACE: Duration = Duration::from_secs(30);
@@ -137,6 +138,17 @@ impl Memory {
         }
         let targets: HashSet<_> = self.srv.records.iter().map(|it| &it.target).collect();
         self.hosts.retain(|host, _| targets.contains(host));
+    }
+
+    pub fn shift(&mut self, shift: Shift) {
+        let of_hosts = self
+            .hosts
+            .values_mut()
+            .flatten()
+            .map(|it| &mut it.gone_since);
+        for since in of_hosts.chain([&mut self.srv.gone_since]).flatten() {
+            *since = shift.apply(*since);
+        }
     }
 
     /// Sorted, with each address and port once, at its best priority.

@@ -50,6 +50,10 @@ struct Claim {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Primaries {
     claims: Vec<Claim>,
+    /// After a restart and until every server is probed: the primary from before, and whether its
+    /// latest probe found it one still.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    former: Option<(Address, bool)>,
     /// Another process makes the choice from now on, and this one must not make a different one.
     #[serde(skip)]
     pub frozen: bool,
@@ -85,6 +89,9 @@ impl Primaries {
         now: Duration,
     ) -> bool {
         let is_current = self.current() == Some(server.address);
+        if let Some((_, still)) = self.former.as_mut().filter(|it| it.0 == server.address) {
+            *still = seen == Sighting::Primary;
+        }
         match (seen, self.place(server.address)) {
             (Sighting::Replica, Some(place)) => {
                 self.claims.remove(place);
@@ -111,10 +118,24 @@ impl Primaries {
             _ if self.frozen => {}
             Some(current) if !is_probed(current) => drop(self.current_failed(Duration::MAX)),
             None if all_probed => {
+                if self.reinstate_former() {
+                    return;
+                }
                 let status = self.status_of_rivals();
                 self.rivals_mut().for_each(|claim| claim.status = status);
             }
             _ => {}
+        }
+    }
+
+    /// At a restart. Roles may have changed meanwhile, so the current primary has to be confirmed.
+    pub fn reopen_choice(&mut self) {
+        let former = self.current().or(self.former.map(|(address, _)| address));
+        self.former = former.map(|address| (address, false));
+        for claim in &mut self.claims {
+            if matches!(claim.status, Status::Current | Status::Undecided(_)) {
+                claim.status = Status::Undecided(Duration::ZERO);
+            }
         }
     }
 
@@ -127,6 +148,7 @@ impl Primaries {
             .iter_mut()
             .for_each(|it| it.status = Status::Stale);
         self.claims[chosen].status = Status::Current;
+        self.former = None;
         true
     }
 
@@ -176,6 +198,26 @@ impl Primaries {
             ),
             _ => format!("{name} reports primary; waiting for the other servers' probes"),
         })
+    }
+
+    /// The primary from before a restart is the current one again, and may at once lose a takeover.
+    /// Not if it has a new rival while it is still a primary: either may have had the last writes.
+    fn reinstate_former(&mut self) -> bool {
+        let former = self.former.take();
+        let Some((place, still)) = former.and_then(|(at, still)| Some((self.place(at)?, still)))
+        else {
+            return false;
+        };
+        let undecided = self
+            .claims
+            .iter()
+            .filter(|it| matches!(it.status, Status::Undecided(_)));
+        if still && undecided.count() > 1 {
+            return false;
+        }
+        self.claims[place].status = Status::Current;
+        self.current_failed(Duration::MAX);
+        true
     }
 
     fn place(&self, address: Address) -> Option<usize> {

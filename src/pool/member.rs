@@ -213,6 +213,11 @@ impl Member {
         self.server.set_deadline(cut_at);
     }
 
+    /// It is only a record of operators' changes from the state file, and waits to be listed.
+    pub fn is_dormant(&self) -> bool {
+        self.standing == Standing::Held && !self.probed
+    }
+
     pub fn is_detecting(&self) -> bool {
         self.state() == State::Detecting
     }

@@ -49,7 +49,8 @@ impl Pool {
         }
 
         // The servers that a pool starts with are no news.
-        let announce = self.version.load(Relaxed) > 0 || !inner.members.is_empty();
+        let announce =
+            self.version.load(Relaxed) > 0 || !inner.members.iter().all(Member::is_dormant);
         // The host is part of the address: TLS and probes ask for the server by it.
         let key = |Member { server: s, .. }: &Member| {
             (
@@ -126,6 +127,10 @@ impl Pool {
 
         let same_question = before.asks_the_same_as(&settings);
         for mut member in old.into_iter().flatten() {
+            if member.is_dormant() && terms.awaited {
+                inner.push(member);
+                continue;
+            }
             let was_listed = member.standing == Standing::Listed;
             if was_listed {
                 self.announce(&member, "removed", "no longer listed");
@@ -159,6 +164,7 @@ impl Pool {
         cut_at: Duration,
         now: Duration,
     ) {
+        let is_news = !member.is_dormant() || self.version.load(Relaxed) > 0;
         member.give_weight(spec);
         if member.give_drained(spec) {
             self.hub
@@ -179,7 +185,9 @@ impl Pool {
                 if mem::take(&mut member.failed_while_absent) {
                     self.forget_edits(member, now, &settings.config);
                 }
-                self.announce(member, "added", member.state().name());
+                if is_news {
+                    self.announce(member, "added", member.state().name());
+                }
             }
             _ => {}
         }

@@ -60,7 +60,7 @@ pub fn recall_held(inner: &mut Inner, now: Duration) {
         return;
     }
     for member in &mut inner.members[listed..] {
-        if member.is_ready() && !member.failed_while_absent {
+        if member.is_ready() && !member.failed_while_absent && !member.is_dormant() {
             member.standing = Standing::Replaced;
             member.server.cancel_deadline(now);
         }

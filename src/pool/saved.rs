@@ -1,4 +1,5 @@
-//! A pool's state as an upgrade hands it over. Later releases must read these fields.
+//! A pool's state as an upgrade hands it over and the state file keeps it. Later releases must read
+//! these fields.
 
 use std::{
     collections::BTreeSet,
@@ -15,6 +16,7 @@ use super::{
 };
 use crate::{
     breaker,
+    clock::Shift,
     config::{Role, SocketPath, Zone},
     health::{
         Health, State,
@@ -35,9 +37,37 @@ pub struct Saved {
     pub list_key: Option<u64>,
     primaries: Option<Primaries>,
     sticky: Vec<(IpAddr, u64, Duration)>,
+    /// No process watched the servers between its saving and now.
+    #[serde(skip)]
+    has_gap: bool,
 }
 
 impl Saved {
+    /// Keeps what still holds at a start. Unless the state is `recent`, that is only what operators
+    /// have changed and which servers were seen as primaries.
+    pub fn after_restart(&mut self, recent: Option<Shift>) {
+        self.has_gap = true;
+        self.primaries.iter_mut().for_each(Primaries::reopen_choice);
+        if recent.is_none() {
+            // Where two have one name and address, the later one counts.
+            self.held.append(&mut self.replaced);
+            self.held.append(&mut self.servers);
+        }
+        for server in [&mut self.servers, &mut self.replaced, &mut self.held]
+            .into_iter()
+            .flatten()
+        {
+            server.circuit = server
+                .circuit
+                .take()
+                .and_then(|it| it.after_restart(recent));
+            server.healthy_since = recent
+                .zip(server.healthy_since)
+                .map(|(by, at)| by.apply(at));
+            server.dormant |= recent.is_none();
+        }
+    }
+
     pub fn addresses(&self) -> impl Iterator<Item = Location> {
         let all = self.servers.iter().chain(&self.replaced).chain(&self.held);
         all.map(SavedServer::location)
@@ -77,6 +107,9 @@ struct SavedServer {
     check_port: Option<u16>,
     /// When it entered its state, in seconds since 1970.
     since: Option<u32>,
+    /// See [`Member::is_dormant`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    dormant: bool,
 }
 
 impl SavedServer {
@@ -88,6 +121,14 @@ impl SavedServer {
 
 impl Pool {
     pub fn save(&self, now: Duration) -> Saved {
+        Saved {
+            sticky: self.sticky.save(now),
+            ..self.save_servers()
+        }
+    }
+
+    /// Without the sticky table, which changes with every client.
+    pub fn save_servers(&self) -> Saved {
         let inner = lock(&self.inner);
         let save = |member: &Member| SavedServer {
             name: member.server.name.clone(),
@@ -111,6 +152,7 @@ impl Pool {
             told: member.told,
             check_port: member.server.check_port,
             since: Some(member.server.since.seconds()),
+            dormant: member.is_dormant(),
         };
         Saved {
             id: Some(self.id()),
@@ -120,7 +162,8 @@ impl Pool {
             uses: BTreeSet::new(),
             list_key: Some(list_key(&inner.settings.config)),
             primaries: inner.primaries.clone(),
-            sticky: self.sticky.save(now),
+            sticky: Vec::new(),
+            has_gap: false,
         }
     }
 
@@ -130,6 +173,7 @@ impl Pool {
         self.id.store(saved.id.unwrap_or(self.id()), Relaxed);
         let config = inner.settings.config.clone();
         let primaries = saved.primaries.filter(|_| config.role() == Role::Primary);
+        let has_gap = saved.has_gap;
         let restore = |saved: SavedServer, standing| {
             let spec = Spec {
                 location: saved.location(),
@@ -145,8 +189,15 @@ impl Pool {
             let mut member = Member::new(&spec, config.check.as_ref(), self.hub.workers, now);
             member.set_weight = saved.set_weight.map(|weight| weight.min(1000) as u16);
             member.drained = saved.drained;
-            member.failure = saved.failure;
             member.failed_while_absent = saved.failed_while_absent;
+            if let Some(circuit) = saved.circuit.filter(|_| config.breaker.is_some()) {
+                member.server.circuit().restore(&self.share, &circuit);
+            }
+            if saved.dormant {
+                (member.standing, member.probed) = (Standing::Held, false);
+                return member;
+            }
+            member.failure = saved.failure;
             member.keeps_traffic = saved.keeps_traffic;
             member.had_traffic = saved.had_traffic;
             if config.check.is_some() {
@@ -163,13 +214,11 @@ impl Pool {
             if let Some(since) = saved.healthy_since {
                 member.server.ramp_start.set(since);
             }
-            if let Some(circuit) = saved.circuit.filter(|_| config.breaker.is_some()) {
-                member.server.circuit().restore(&self.share, &circuit);
-            }
             match primaries
                 .as_ref()
                 .and_then(|it| it.status(member.server.endpoint()))
             {
+                _ if has_gap => {}
                 Some(Status::Current) => member.admission = Admission::Admitted,
                 Some(Status::Refused | Status::Stale) => member.admission = Admission::Refused,
                 _ => {}

@@ -10,6 +10,7 @@ mod model;
 mod primary;
 mod primary_model;
 mod replaced;
+mod restart;
 mod sharing;
 mod slow_start;
 mod standby;

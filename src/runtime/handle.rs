@@ -10,6 +10,7 @@ use std::{
     },
 };
 
+use arc_swap::ArcSwapOption;
 use socket2::Socket;
 use tokio::sync::{mpsc, oneshot, watch};
 
@@ -73,6 +74,8 @@ pub struct Vitals {
     pub reloads_failed: AtomicU64,
     pub last_reload_failed: AtomicBool,
     pub kernel_out_of_sync: AtomicBool,
+    /// Why the state file is out of date.
+    pub state_file_error: ArcSwapOption<String>,
     pub access_log_dropped: Arc<AtomicU64>,
 }
 

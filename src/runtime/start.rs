@@ -11,7 +11,7 @@ use tracing::info;
 
 use super::{
     Handle, Pools, Runtime, Signal, Signals, Snapshot, Source, Vitals, Workers, apply::Prepared,
-    handover::Inheritance, notify,
+    handover::Inheritance, notify, state_file::Saver,
 };
 use crate::{
     check::Checker,
@@ -57,7 +57,7 @@ impl Runtime {
         budget::raise_limit();
         let upgraded = inheritance.is_some();
         let Inheritance {
-            state,
+            mut state,
             sockets,
             sessions,
         } = inheritance.unwrap_or_default();
@@ -72,6 +72,12 @@ impl Runtime {
         };
         let vitals = Arc::new(Vitals::default());
         vitals.ready.store(state.ready, Relaxed);
+        let mut saver = Saver::new(hub.clone(), vitals.clone(), upgraded);
+        if let Some(path) = config.state_file.as_deref().filter(|_| !upgraded)
+            && let Some(saved) = saver.load(path).await
+        {
+            (state.pools, state.names, state.roster) = (saved.pools, saved.names, saved.roster);
+        }
         let (snapshot, snapshots) = watch::channel(Arc::new(Snapshot::empty(config.clone())));
         let (order_sender, orders) = mpsc::channel(WAITING_ORDERS);
         let handle = Handle {
@@ -94,6 +100,7 @@ impl Runtime {
             discovery: Discovery::new(state.names),
             kernel: Kernel::new(&instance, hub.clone(), upgraded),
             signals: Signals::new(signals),
+            saver,
             instance,
             notices: (notices, 0),
             reserve: 0,

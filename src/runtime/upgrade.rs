@@ -34,6 +34,7 @@ impl Runtime {
         self.kernel.pause().await;
         self.freeze_primaries(true);
         self.notices.1 = self.notices.0.end();
+        self.release_state_file().await;
         match self.start_successor().await {
             Ok(pid) => {
                 notify(&[NotifyState::MainPid(pid), NotifyState::Ready]);

@@ -25,14 +25,14 @@ fn nameserver(host: impl Fn() -> Option<u8> + Send + Sync + 'static) -> UdpServe
 }
 
 /// One whose answer the test sets; 0 is silence.
-fn settable(first: u8) -> (UdpServer, Arc<AtomicU8>) {
+pub fn settable(first: u8) -> (UdpServer, Arc<AtomicU8>) {
     let host = Arc::new(AtomicU8::new(first));
     let answer = host.clone();
     let server = nameserver(move || Some(answer.load(Relaxed)).filter(|&host| host != 0));
     (server, host)
 }
 
-fn asking(nameserver: &UdpServer) -> Setup {
+pub fn asking(nameserver: &UdpServer) -> Setup {
     let dns = format!("dns = {{ nameservers = '{nameserver}', refresh = '10ms' }}");
     Setup::new("tcp").top(&dns)
 }

@@ -2,7 +2,7 @@
 
 use std::io::{ErrorKind, Read, Write};
 
-use crate::{established, name_behind, role_server::*, support::*};
+use crate::{established, name_behind, role_server::*, state_disk::*, support::*};
 
 struct Cluster {
     _servers: [TcpServer; 2],
@@ -124,4 +124,21 @@ fn a_primary_that_fails_after_it_has_told_its_role_is_still_a_rival() {
     assert!(report.contains("one of 2 primaries"), "{report}");
     let (lb, _) = setup.start();
     wait_for_reason(&lb, "b", "b and a were both");
+}
+
+#[test]
+fn a_stale_primary_stays_out_after_a_restart_however_late() {
+    let Cluster { a, b, setup, .. } = &cluster();
+    let (lb, _) = setup.top(STATE_FILE).start();
+    a.set(DOWN);
+    b.set(PRIMARY);
+    eventually("the takeover is saved", || saved(&lb).contains("\"stale\""));
+    crash(&lb);
+    age(&lb);
+    a.set(PRIMARY);
+    b.set(REPLICA);
+    lb.spawn_again();
+    lb.wait_for_log("pool started");
+    wait_for_reason(&lb, "a", "stale primary");
+    assert_eq!(lb.metric("evenkeel_pool_usable_servers", &[]), 0.0);
 }

@@ -87,6 +87,17 @@ impl Evenkeel {
         pid
     }
 
+    /// Runs the same file again once the process has ended, and waits for nothing.
+    pub fn spawn_again(&self) {
+        let mut command = Command::new(BINARY);
+        command.args(["run", "-c"]).arg(self.config_path());
+        command.current_dir(&self.cwd).env_remove("NOTIFY_SOCKET");
+        let mut first = self.first();
+        assert!(!first.stderr().contains("panicked at"), "evenkeel panicked");
+        *first = Daemon::spawn(&mut command);
+        self.follow(first.pid());
+    }
+
     /// Makes `pid` the process that signals and figures refer to.
     pub fn follow(&self, pid: u32) {
         self.pids.lock().unwrap().push(pid);

@@ -21,6 +21,9 @@ pub fn lint(file: Table, config: &Config, is_on_this_host: bool) {
     if let Some(value) = file.section("log").value("access") {
         access_log(value);
     }
+    if let Some((value, path)) = file.value("state_file").zip(config.state_file.as_ref()) {
+        state_file(value, is_on_this_host && path.is_dir());
+    }
     for (table, key, path) in [
         ("log", "access", access),
         ("admin", "socket", config.admin.socket.as_ref()),
@@ -52,6 +55,21 @@ fn access_log(value: Value) {
              access = {:?}",
             path.trim_end()
         ));
+    }
+}
+
+/// A missing folder is no fault: `run` creates it.
+fn state_file(value: Value, is_folder: bool) {
+    let text = value.text().unwrap_or_default().trim();
+    let word = text.to_ascii_lowercase();
+    if OFF.contains(&word.as_str()) || ON.contains(&word.as_str()) {
+        value.warn(format_args!(
+            "this creates a file named {text:?}; write the path of a file, or remove the key"
+        ));
+    } else if text.starts_with('~') {
+        value.warn("`~` is not expanded; write the whole path");
+    } else if is_folder {
+        value.warn("this is a folder, so the state is not saved; name a file in it");
     }
 }
 
