@@ -85,7 +85,7 @@ pub use {
     sticky::*,
     text::read_text,
     tls::*,
-    units::format_duration,
+    units::{format_duration, parse_duration},
     warnings::Warnings,
     zone::Zone,
 };

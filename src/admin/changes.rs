@@ -33,7 +33,15 @@ pub async fn edit(
     name: &str,
     body: Incoming,
 ) -> Result<Response, Failure> {
-    let mut fields = Fields::read(body, &["weight", "drained", "circuit", "primary"]).await?;
+    let known = [
+        "weight",
+        "drained",
+        "circuit",
+        "primary",
+        "probe_first",
+        "close",
+    ];
+    let mut fields = Fields::read(body, &known).await?;
     let edit = Edit {
         weight: fields.number("weight", MAX_WEIGHT),
         drained: fields.take("drained", "true or false", Value::as_bool),
@@ -43,6 +51,8 @@ pub async fn edit(
                 value.as_bool().filter(|&chosen| chosen)
             })
             .is_some(),
+        probe_first: fields.take("probe_first", "true or false", Value::as_bool) == Some(true),
+        close: fields.take("close", "true or false", Value::as_bool) == Some(true),
     };
     fields.verdict()?;
     let command = Command::Edit {

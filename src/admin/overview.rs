@@ -43,6 +43,7 @@ pub fn summary(client: &Connection) -> Response {
         "stopping": vitals.stopping.load(Relaxed),
         "last_reload_successful": !vitals.last_reload_failed.load(Relaxed),
         "state_file_error": vitals.state_file_error.load_full(),
+        "drain_timeout_seconds": snapshot.config.drain_timeout.as_secs_f64(),
         "warnings": snapshot.warnings,
         "listeners": listeners.collect::<Value>(),
         "pools": pools.collect::<Value>(),

@@ -1,53 +1,37 @@
 //! The commands that talk to a running process.
 
 mod client;
+mod events;
 mod locate;
+mod notes;
 mod output;
+mod server;
+mod status;
 mod table;
-mod watch;
+mod view;
+mod wait;
 
 use std::{
     io::{self, Write},
     process::ExitCode,
 };
 
-use clap::{Args, Subcommand, ValueEnum, value_parser};
+use clap::{Subcommand, ValueEnum, value_parser};
 use http::Method;
 use serde_json::{Value, json};
 
-use client::Client;
 use locate::Target;
 use output::{Stop, printable, say, warn};
+use server::{Drain, Enable, Server};
 
 #[derive(Subcommand)]
 pub enum Remote {
     /// Show the running process's pools and servers
-    Status {
-        /// Print the API's JSON in place of the table
-        #[arg(long)]
-        json: bool,
-        /// Print again every second
-        #[arg(long)]
-        watch: bool,
-        #[command(flatten)]
-        target: Target,
-    },
+    Status(status::Options),
     /// Send a server nothing new; its open connections go on
-    Drain {
-        #[command(flatten)]
-        server: Server,
-        /// Wait until it has no connection left
-        #[arg(long)]
-        wait: bool,
-    },
+    Drain(Drain),
     /// Undo a drain
-    Enable {
-        #[command(flatten)]
-        server: Server,
-        /// Also make it the pool's one primary, even if it was refused or is stale
-        #[arg(long)]
-        primary: bool,
-    },
+    Enable(Enable),
     /// Set a server's weight
     Weight {
         #[command(flatten)]
@@ -63,7 +47,7 @@ pub enum Remote {
         #[arg(ignore_case = true)]
         mode: Mode,
     },
-    /// Add a server to a pool, until the next restart
+    /// Add a server to a pool
     Add {
         /// The pool's name
         pool: String,
@@ -81,7 +65,7 @@ pub enum Remote {
         #[command(flatten)]
         target: Target,
     },
-    /// Remove a server from a pool, until the next restart
+    /// Remove a server from a pool
     Remove {
         #[command(flatten)]
         server: Server,
@@ -104,17 +88,6 @@ pub enum Remote {
         #[command(flatten)]
         target: Target,
     },
-}
-
-#[derive(Args)]
-pub struct Server {
-    /// The pool's name
-    pool: String,
-    /// The server's name, as `status` shows it
-    #[arg(value_name = "SERVER")]
-    name: String,
-    #[command(flatten)]
-    target: Target,
 }
 
 #[derive(Clone, Copy, ValueEnum, serde::Serialize)]
@@ -156,45 +129,18 @@ pub fn run(command: Remote) -> ExitCode {
 
 async fn execute(command: Remote) -> Result<(), Stop> {
     match command {
-        Remote::Status {
-            json,
-            watch,
-            target,
-        } => watch::status(&locate::client(&target).await?, json, watch).await,
-        Remote::Events { json, target } => {
-            watch::events(&locate::client(&target).await?, json).await
-        }
-        Remote::Drain { server, wait } => {
-            let client = server.edit(json!({ "drained": true }), "drained").await?;
-            match wait {
-                true => watch::until_idle(&client, &server.path()).await,
-                false => Ok(()),
-            }
-        }
-        Remote::Enable { server, primary } => {
-            let (body, done) = match primary {
-                true => (
-                    json!({ "drained": false, "primary": true }),
-                    "enabled as the primary",
-                ),
-                false => (json!({ "drained": false }), "enabled"),
-            };
-            server.edit(body, done).await.map(drop)
-        }
+        Remote::Status(options) => status::run(options).await,
+        Remote::Events { json, target } => events::run(&locate::client(&target).await?, json).await,
+        Remote::Drain(drain) => drain.run().await,
+        Remote::Enable(enable) => enable.run().await,
         Remote::Weight { server, weight } => {
             let done = format!("weight {weight}");
-            server
-                .edit(json!({ "weight": weight }), &done)
-                .await
-                .map(drop)
+            server.edit(json!({ "weight": weight }), &done).await
         }
         Remote::Circuit { server, mode } => {
             let mode = json!(mode);
             let done = format!("circuit {}", mode.as_str().unwrap_or_default());
-            server
-                .edit(json!({ "circuit": mode }), &done)
-                .await
-                .map(drop)
+            server.edit(json!({ "circuit": mode }), &done).await
         }
         Remote::Add {
             pool,
@@ -207,15 +153,9 @@ async fn execute(command: Remote) -> Result<(), Stop> {
             let name = name.unwrap_or_else(|| address.clone());
             let body = json!({ "address": address, "weight": weight, "priority": priority });
             let server = Server { pool, name, target };
-            server
-                .change(Method::PUT, Some(body), "added")
-                .await
-                .map(drop)
+            server.change(Method::PUT, Some(body), "added").await
         }
-        Remote::Remove { server } => server
-            .change(Method::DELETE, None, "removed")
-            .await
-            .map(drop),
+        Remote::Remove { server } => server.change(Method::DELETE, None, "removed").await,
         Remote::Reload { target } => {
             let client = locate::client(&target).await?;
             warn(&client.call(Method::POST, "/api/v1/reload", None).await?);
@@ -228,7 +168,7 @@ async fn execute(command: Remote) -> Result<(), Stop> {
                 .await
             {
                 Ok(response) => {
-                    watch::warnings(&client).await;
+                    warn(&client.status().await);
                     say(&format!(
                         "upgraded: pid {}\n",
                         response["pid"].as_u64().unwrap_or(0)
@@ -238,36 +178,6 @@ async fn execute(command: Remote) -> Result<(), Stop> {
                 Err(Stop::Invalid(errors)) => Err(Stop::Failed(errors)),
                 Err(other) => Err(other),
             }
-        }
-    }
-}
-
-impl Server {
-    fn path(&self) -> String {
-        let (pool, name) = (client::encode(&self.pool), client::encode(&self.name));
-        format!("/api/v1/pools/{pool}/servers/{name}")
-    }
-
-    async fn edit(&self, body: Value, done: &str) -> Result<Client, Stop> {
-        self.change(Method::PATCH, Some(body), done).await
-    }
-
-    async fn change(
-        &self,
-        method: Method,
-        body: Option<Value>,
-        done: &str,
-    ) -> Result<Client, Stop> {
-        let client = locate::client(&self.target).await?;
-        client.call::<Value>(method, &self.path(), body).await?;
-        // With its reader gone, `drain --wait` must still wait.
-        match say(&format!(
-            "{}/{}: {done}\n",
-            printable(&self.pool),
-            printable(&self.name)
-        )) {
-            Ok(()) | Err(Stop::OutputClosed) => Ok(client),
-            Err(other) => Err(other),
         }
     }
 }

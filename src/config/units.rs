@@ -30,7 +30,7 @@ pub fn format_duration(duration: Duration) -> String {
     text
 }
 
-pub(super) fn parse_duration(text: &str) -> Result<Duration, String> {
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
     if text.parse::<f64>().is_ok_and(f64::is_finite) {
         return Err(missing_unit(text));
     }

@@ -19,6 +19,10 @@ pub struct Edit {
     pub circuit: Option<Mode>,
     /// Makes it the pool's primary, although it is refused or stale.
     pub primary: bool,
+    /// If this ends a drain, the server gets nothing until a probe that begins from now on passes.
+    pub probe_first: bool,
+    /// Resets its open connections, in old processes too.
+    pub close: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -51,9 +55,23 @@ impl Pool {
             }
             info!(pool = %self.name, server, "primary chosen by an operator");
         }
-        let mut changed = edit.primary;
+        let mut changed = edit.primary || edit.close;
         for member in members {
+            let was_drained = member.drained;
             changed |= self.apply_edit(member, edit);
+            if edit.drained.is_some() {
+                let is_checked = member.probed && inner.settings.config.check.is_some();
+                let waits = edit.probe_first && is_checked && !member.drained;
+                let from = member
+                    .enabled_at
+                    .or(was_drained.then_some(now))
+                    .filter(|_| waits);
+                changed |= mem::replace(&mut member.enabled_at, from) != from;
+            }
+            if edit.close {
+                info!(pool = %self.name, server, "connections reset by an operator");
+                self.close_all_connections(&member.server);
+            }
         }
         // A script that repeats itself must not rebuild a large table each time.
         if changed {

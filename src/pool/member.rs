@@ -99,6 +99,8 @@ pub struct Member {
     /// By an operator or by the file, whichever changed it last.
     pub drained: bool,
     pub drained_in_file: bool,
+    /// It gets nothing until a probe that began at this time or later passes, or it is unhealthy.
+    pub enabled_at: Option<Duration>,
     pub health: Health,
     pub admission: Admission,
     pub told: Told,
@@ -135,6 +137,7 @@ impl Member {
             priority: spec.priority,
             drained: spec.drained,
             drained_in_file: spec.drained,
+            enabled_at: None,
             health: Health::new(check, now),
             admission: Admission::at_first(check),
             told: Told::default(),
@@ -228,7 +231,7 @@ impl Member {
 
     /// Whether operators, and the server itself, let it have new traffic.
     pub fn is_wanted(&self) -> bool {
-        !self.drained && !self.told.drained && self.fine_weight() > 0
+        !self.drained && !self.told.drained && self.fine_weight() > 0 && self.enabled_at.is_none()
     }
 
     pub fn is_eligible(&self) -> bool {

@@ -220,7 +220,7 @@ impl Pool {
             (member.admission, member.recheck) = (Admission::at_first(check), None);
         }
         if check.is_none() {
-            member.told = Told::default();
+            (member.told, member.enabled_at) = (Told::default(), None);
         }
         if old.config.check.as_ref() != check
             && let Some(state) = member.health.check_changed(check, now)

@@ -118,7 +118,11 @@ impl Pool {
         if use_changed && passed {
             self.note_wishes(member, use_before);
         }
-        let changed = turned.is_some() || use_changed || admission_before != member.admission;
+        let decides =
+            |at: &mut Duration| (passed && *at <= now.saturating_sub(took)) || is_unhealthy;
+        let is_enabled = member.enabled_at.take_if(decides).is_some();
+        let changed =
+            turned.is_some() || is_enabled || use_changed || admission_before != member.admission;
         let is_new_claim = claims_changed && member.told.is_primary == Some(true);
         let is_rechecked = was_awaited && !member.is_awaited();
         let rechecks = is_new_claim && inner.lacks_primary() && inner.recheck_failed(now);
@@ -147,6 +151,7 @@ impl Pool {
         let is_urgent = |member: &&Member| {
             (at_once && member.health.state() == State::Detecting)
                 || member.is_awaited()
+                || member.enabled_at.is_some()
                 || challenged == Some(member.server.endpoint())
         };
         let urgent = inner.members.iter().filter(is_urgent);

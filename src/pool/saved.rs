@@ -110,6 +110,9 @@ struct SavedServer {
     /// See [`Member::is_dormant`].
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     dormant: bool,
+    /// It was enabled, and no probe has passed since.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    awaits_probe: bool,
 }
 
 impl SavedServer {
@@ -153,6 +156,7 @@ impl Pool {
             check_port: member.server.check_port,
             since: Some(member.server.since.seconds()),
             dormant: member.is_dormant(),
+            awaits_probe: member.enabled_at.is_some(),
         };
         Saved {
             id: Some(self.id()),
@@ -193,6 +197,7 @@ impl Pool {
             if let Some(circuit) = saved.circuit.filter(|_| config.breaker.is_some()) {
                 member.server.circuit().restore(&self.share, &circuit);
             }
+            member.enabled_at = (saved.awaits_probe && config.check.is_some()).then_some(now);
             if saved.dormant {
                 (member.standing, member.probed) = (Standing::Held, false);
                 return member;

@@ -221,6 +221,13 @@ impl Member {
         } else if self.drained {
             reasons.push("drained by an operator".into());
         }
+        if self.enabled_at.is_some() {
+            let failure = self.failure.as_ref().filter(|_| self.told.failed);
+            let last = failure
+                .map(|it| format!(" (last probe: {it})"))
+                .unwrap_or_default();
+            reasons.push(format!("enabled, but no probe has passed since{last}"));
+        }
         if self.told.drained {
             reasons.push("drained by its check's drain_status".into());
         }

@@ -26,12 +26,15 @@ impl Runtime {
     }
 
     pub(super) fn edit_server(
-        &self,
+        &mut self,
         pool: &str,
         server: &str,
         edit: Edit,
     ) -> Result<Done, Refused> {
         self.pools.edit(pool, server, edit, clock::now())?;
+        if edit.probe_first {
+            self.publish();
+        }
         Ok(Done::Changed)
     }
 

@@ -15,7 +15,7 @@ fn status_is_a_plain_table_with_the_reason_beside_the_server() {
     };
     let words: Vec<_> = a.split_whitespace().collect();
     assert_eq!(
-        words,
+        words[..8],
         [
             "web",
             "a",
@@ -23,9 +23,11 @@ fn status_is_a_plain_table_with_the_reason_beside_the_server() {
             "healthy",
             "closed",
             "10",
-            "0"
+            "0",
+            "100%"
         ]
     );
+    assert!(words[8].ends_with('s') && words.len() == 9, "{a}");
     assert_eq!(b.find("unhealthy"), heading.find("HEALTH"));
     assert!(b[heading.find("REASON").unwrap()..].contains("status 503"));
     assert!(!table.contains('\x1b') && !table.contains(" \n"));

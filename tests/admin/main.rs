@@ -15,6 +15,8 @@ mod finding;
 mod metrics;
 mod monitoring;
 mod page;
+mod rolling;
+mod status;
 mod upgrades;
 
 use std::net::SocketAddr;

@@ -43,14 +43,15 @@ fn replaced_process(refusals: usize) -> TcpServer {
 
 #[test]
 fn a_command_is_sent_again_until_a_process_takes_it() {
-    for words in [
-        &["reload"][..],
-        &["drain", "web", "a"],
-        &["status", "--json"],
+    for (words, calls) in [
+        (&["reload"][..], 4),
+        // It then asks whether the change was saved.
+        (&["enable", "web", "a"], 5),
+        (&["status", "--json"], 4),
     ] {
         let mock = replaced_process(2);
         evenkeel(&[words, &["--admin", &mock.to_string()]].concat()).success();
-        assert_eq!(mock.accepted(), 4);
+        assert_eq!(mock.accepted(), calls);
     }
 }
 

@@ -63,6 +63,11 @@ impl Client {
         self.call(Method::GET, path, None).await
     }
 
+    /// The process's own status, or `null`: a command has done its job even if this fails.
+    pub async fn status(&self) -> Value {
+        self.get("/api/v1/status").await.unwrap_or_default()
+    }
+
     /// An empty response reads as `null`.
     pub async fn call<T: DeserializeOwned>(
         &self,

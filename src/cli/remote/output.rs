@@ -32,9 +32,11 @@ pub fn say(text: &str) -> Result<(), Stop> {
 /// Prints the `warnings` of a response, if it has any.
 pub fn warn(response: &Value) {
     let warnings = response["warnings"].as_array().into_iter().flatten();
-    for warning in warnings.filter_map(Value::as_str) {
-        let _ = writeln!(io::stderr(), "warning: {}", printable(warning));
-    }
+    warnings.filter_map(Value::as_str).for_each(warn_of);
+}
+
+pub fn warn_of(warning: &str) {
+    let _ = writeln!(io::stderr(), "warning: {}", printable(warning));
 }
 
 /// Text that cannot move the cursor, recolour the terminal or reorder a line.
@@ -48,4 +50,8 @@ pub fn printable(text: &str) -> String {
         }
     }
     safe
+}
+
+pub fn connections(count: u64) -> String {
+    format!("{count} connection{}", if count == 1 { "" } else { "s" })
 }

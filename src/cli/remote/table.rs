@@ -1,55 +1,30 @@
 //! Pools and servers as a table.
 
-use serde::Deserialize;
+use std::time::Duration;
 
-use super::output::printable;
+use jiff::Timestamp;
 
-#[derive(Deserialize)]
-pub struct Pool {
-    name: String,
-    fail_open: bool,
-    servers: Vec<Server>,
-    #[serde(default)]
-    replaced: Vec<String>,
-    #[serde(default)]
-    unresolved: Vec<Unresolved>,
-}
+use super::{
+    output::printable,
+    view::{Pool, Server},
+};
+use crate::config::format_duration;
 
-#[derive(Deserialize)]
-pub struct Server {
-    name: String,
-    address: String,
-    weight: u32,
-    health: String,
-    circuit: Option<String>,
-    drained: bool,
-    pub active: u64,
-    reason: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct Unresolved {
-    name: String,
-    reason: String,
-}
-
-const HEADINGS: [&str; 8] = [
-    "POOL", "SERVER", "ADDRESS", "HEALTH", "CIRCUIT", "WEIGHT", "ACTIVE", "REASON",
+const HEADINGS: [&str; 10] = [
+    "POOL", "SERVER", "ADDRESS", "HEALTH", "CIRCUIT", "WEIGHT", "ACTIVE", "SHARE", "FOR", "REASON",
 ];
 const ADDRESS: usize = 2;
 const HEALTH: usize = 3;
 const CIRCUIT: usize = 4;
-const NUMBERS: [usize; 2] = [5, 6];
-const REASON: usize = 7;
-/// How many servers a note names.
-const MAX_LISTED: usize = 10;
+const NUMBERS: [usize; 4] = [5, 6, 7, 8];
+const REASON: usize = 9;
 
 const BOLD: &str = "1";
 const RED: &str = "31";
 const GREEN: &str = "32";
 const YELLOW: &str = "33";
 
-pub fn render(pools: &[Pool], colour: bool) -> String {
+pub fn render(pools: &[Pool], notes: &[String], colour: bool) -> String {
     let paint = |text: &str, code: Option<&str>| match code {
         Some(code) if colour => format!("\x1b[{code}m{text}\x1b[0m"),
         _ => text.into(),
@@ -60,9 +35,9 @@ pub fn render(pools: &[Pool], colour: bool) -> String {
         CIRCUIT => servers().any(|server| server.circuit.is_some()),
         _ => true,
     };
-    let mut rows = vec![HEADINGS.map(String::from)];
+    let (mut rows, now) = (vec![HEADINGS.map(String::from)], Timestamp::now());
     for pool in pools {
-        rows.extend(pool.servers.iter().map(|server| cells(pool, server)));
+        rows.extend(pool.servers.iter().map(|server| cells(pool, server, now)));
     }
     // Stopping at the last but one leaves the reason unpadded.
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
@@ -88,15 +63,15 @@ pub fn render(pools: &[Pool], colour: bool) -> String {
         text += &paint(line.trim_end(), (index == 0).then_some(BOLD));
         text.push('\n');
     }
-    for (index, note) in pools.iter().flat_map(notes).enumerate() {
+    for (index, note) in notes.iter().enumerate() {
         text += if index == 0 { "\n" } else { "" };
-        text += &paint(&printable(&note), Some(YELLOW));
+        text += &paint(&printable(note), Some(YELLOW));
         text.push('\n');
     }
     text
 }
 
-fn cells(pool: &Pool, server: &Server) -> [String; 8] {
+fn cells(pool: &Pool, server: &Server, now: Timestamp) -> [String; 10] {
     let drained = if server.drained { ", drained" } else { "" };
     [
         &pool.name,
@@ -106,6 +81,8 @@ fn cells(pool: &Pool, server: &Server) -> [String; 8] {
         server.circuit.as_deref().unwrap_or("-"),
         &server.weight.to_string(),
         &server.active.to_string(),
+        &share(server),
+        &time_in_state(server, now).unwrap_or("-".into()),
         server.reason.as_deref().unwrap_or(""),
     ]
     .map(printable)
@@ -120,27 +97,23 @@ fn tint(state: &str) -> Option<&'static str> {
     }
 }
 
-fn notes(pool: &Pool) -> Vec<String> {
-    let (name, mut notes) = (&pool.name, Vec::new());
-    if pool.fail_open {
-        notes.push(format!(
-            "pool {name} is failing open: no server is healthy, so the unhealthy ones get traffic"
-        ));
+fn share(server: &Server) -> String {
+    match server.share.map(|share| share * 100.0) {
+        _ if server.standby => "standby".into(),
+        None => "-".into(),
+        Some(percent) if percent > 0.0 && percent < 1.0 => "<1%".into(),
+        Some(percent) => format!("{percent:.0}%"),
     }
-    if pool.servers.is_empty() {
-        notes.push(format!("pool {name} has no servers"));
-    }
-    if !pool.replaced.is_empty() {
-        let mut listed = pool.replaced[..pool.replaced.len().min(MAX_LISTED)].join(", ");
-        if pool.replaced.len() > MAX_LISTED {
-            listed += &format!(" and {} more", pool.replaced.len() - MAX_LISTED);
-        }
-        notes.push(format!(
-            "pool {name} keeps former servers in use until a new one has passed its health checks: {listed}"
-        ));
-    }
-    for Unresolved { name: host, reason } in &pool.unresolved {
-        notes.push(format!("pool {name}: {host} does not resolve: {reason}"));
-    }
-    notes
+}
+
+/// In its two largest units, such as `3h20m`.
+fn time_in_state(server: &Server, now: Timestamp) -> Option<String> {
+    let since: Timestamp = server.since.as_ref()?.parse().ok()?;
+    let seconds = u64::try_from(now.as_second() - since.as_second()).unwrap_or(0);
+    let unit = match seconds {
+        ..3_600 => 1,
+        3_600..86_400 => 60,
+        _ => 3_600,
+    };
+    Some(format_duration(Duration::from_secs(seconds / unit * unit)))
 }
