@@ -9,6 +9,7 @@ mod front;
 mod guard;
 mod inspect;
 mod keeper;
+mod left_over;
 mod local;
 mod netlink;
 mod nft;
@@ -124,6 +125,9 @@ impl Kernel {
         }
         let mut keeper = self.shared.keeper.lock().await;
         keeper.configure(forwards, drain_timeout);
+        if first {
+            keeper.adopt_left_over().await;
+        }
         self.shared.sweep_soon.notify_one();
         keeper.sync().await.map(drop)
     }

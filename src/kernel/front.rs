@@ -5,6 +5,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use tracing::warn;
 
 use super::{
+    left_over::LeftOver,
     ruleset::Count,
     slots::{Row, Target, Usable},
     sweep::{Fate, Group},
@@ -30,6 +31,7 @@ pub struct Forward {
 pub struct Front {
     pub id: String,
     pub forward: Forward,
+    pub left_over: LeftOver,
     settings: Arc<Settings>,
     /// The one that `choices` and `known` follow.
     table: Option<Arc<Table>>,
@@ -44,6 +46,8 @@ pub struct Front {
 struct Choice {
     made_from: Option<(Strategy, Vec<Usable>)>,
     row: Row,
+    /// Used while `row` is empty.
+    stand_in: Row,
     warned: bool,
 }
 
@@ -69,6 +73,7 @@ impl Front {
             id,
             settings: forward.pool.settings(),
             forward,
+            left_over: LeftOver::default(),
             table: None,
             choices: Default::default(),
             known: HashMap::new(),
@@ -89,9 +94,11 @@ impl Front {
         if (self.table.as_ref()).is_some_and(|old| Arc::ptr_eq(old, &table)) {
             return false;
         }
-        for family in Family::ALL {
+        let stand_ins = self.left_over.rows(&self.forward.pool);
+        for (family, stand_in) in Family::ALL.into_iter().zip(stand_ins) {
             if family.is_used_by(&self.forward.listener) {
                 self.choices[family as usize].follow(&table, family);
+                self.choices[family as usize].stand_in = stand_in;
             }
         }
 
@@ -99,7 +106,9 @@ impl Front {
         let members = self.forward.pool.servers();
         let in_use = table.tiers.iter().rev().flat_map(|tier| &tier.servers);
         let listed = members.iter().chain(in_use);
-        let listed: HashMap<_, _> = listed.filter_map(|it| Some((target(it)?, it))).collect();
+        let listed: HashMap<_, _> = listed
+            .filter_map(|it| Some((Target::of(it)?, it)))
+            .collect();
         self.known.retain(|target, known| {
             known.listed = false;
             known.server.is_some() || !listed.contains_key(&target.portless())
@@ -121,12 +130,13 @@ impl Front {
     }
 
     pub fn view(&self) -> View<'_> {
+        let stand_ins = self.choices.iter().flat_map(|it| &it.stand_in.slots);
         View {
             id: &self.id,
             listener: &self.forward.listener,
             check: self.settings.config.check.as_ref(),
-            rows: self.choices.each_ref().map(|choice| &choice.row),
-            servers: self.known.keys().copied().collect(),
+            rows: self.choices.each_ref().map(Choice::row),
+            servers: self.known.keys().chain(stand_ins).copied().collect(),
             check_ports: (self.known.iter())
                 .filter_map(|(target, known)| Some((*target, known.server.as_ref()?.check_port?)))
                 .collect(),
@@ -245,13 +255,20 @@ impl Drop for Front {
 }
 
 impl Choice {
+    fn row(&self) -> &Row {
+        match self.row.slots.is_empty() {
+            true => &self.stand_in,
+            false => &self.row,
+        }
+    }
+
     /// Takes the first priority that has a server of this family.
     fn follow(&mut self, table: &Table, family: Family) {
         let mut tiers = table.tiers.iter().map(|tier| {
             let servers = tier.servers.iter().zip(&tier.weights);
             let usable = servers.filter_map(|(server, &weight)| {
                 Some(Usable {
-                    target: target(server).filter(|it| Family::of(it.ip) == family)?,
+                    target: Target::of(server).filter(|it| Family::of(it.ip) == family)?,
                     name: server.name.clone(),
                     weight,
                 })
@@ -308,12 +325,4 @@ impl Drop for Known {
 fn set_share(gauge: &Counter, share: &mut u64, value: u64) {
     gauge.add(value.wrapping_sub(*share));
     *share = value;
-}
-
-/// `None` for a Unix socket, which an operator may have added before the pool was forwarded.
-fn target(server: &Server) -> Option<Target> {
-    Some(Target {
-        ip: server.location.ip()?,
-        port: server.location.port(),
-    })
 }

@@ -28,6 +28,7 @@ const COUNTER_PACKETS: u16 = 2;
 const LIST_SET: u16 = 2;
 const LIST_ELEMENTS: u16 = 3;
 const ELEMENT_KEY: u16 = 1;
+const ELEMENT_DATA: u16 = 2;
 const ELEMENT_EXPRESSION: u16 = 7;
 const EXPRESSION_DATA: u16 = 2;
 const DATA_VALUE: u16 = 1;
@@ -93,6 +94,20 @@ pub fn counts(table: &str, sets: &[String]) -> io::Result<Counts> {
         }
     }
     Ok(counts)
+}
+
+/// The numbered slots of a map, in any order.
+pub fn slots(table: &str, map: &str) -> io::Result<Vec<(u32, Target)>> {
+    let mut slots = Vec::new();
+    let slot = |element: Attributes| {
+        let value = |part| Some(element.get(part)?.get(DATA_VALUE)?.0);
+        let number = u32::from_ne_bytes(*value(ELEMENT_KEY)?.first_chunk()?);
+        Some((number, target(value(ELEMENT_DATA)?)?))
+    };
+    elements(&mut Netlink::open()?, table, map, |it| {
+        slots.extend(slot(it))
+    })?;
+    Ok(slots)
 }
 
 fn table_flags(link: &mut Netlink, table: &str) -> io::Result<u64> {

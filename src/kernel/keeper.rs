@@ -13,6 +13,7 @@ use tracing::{debug, info, warn};
 use super::{
     front::{Forward, Front},
     inspect,
+    left_over::LeftOver,
     netlink::off_thread,
     nft,
     refusals::Sign,
@@ -109,6 +110,15 @@ impl Keeper {
             self.fronts.insert(id, front);
         }
         (self.drain_timeout, self.stale) = (drain_timeout, true);
+    }
+
+    /// A table from an earlier process may be forwarding, and ours must not refuse in its place.
+    pub async fn adopt_left_over(&mut self) {
+        for front in self.fronts.values_mut() {
+            let (table, id) = (self.table.clone(), front.id.clone());
+            let read = off_thread(move || Ok(LeftOver::read(&table, &id)));
+            front.left_over = read.await.unwrap_or_default();
+        }
     }
 
     pub fn close(&mut self) {

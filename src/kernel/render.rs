@@ -8,7 +8,7 @@ use super::{
     refusals::{self, Sign},
     ruleset::{Chain, Collection, Ruleset},
     slots::Target,
-    view::{Family, View, ports, set_name},
+    view::{Family, View, map_name, ports, set_name},
 };
 use crate::config::Protocol;
 
@@ -177,7 +177,7 @@ fn add_picking(rules: &mut Ruleset, view: &View, family: Family) {
         list.push(format!("counter name {id}_unserved {refuse}"));
     } else {
         list.push(format!("ct label set {LABEL} ct timeout set \"{timeout}\""));
-        for (name, with_port) in [("slots", true), ("portless", false)] {
+        for with_port in [true, false] {
             let fits = |target: &Target| target.port.is_some() == with_port;
             let mut slots: Vec<_> = row.slots.iter().map(|&t| Some(t).filter(fits)).collect();
             if !with_port && !row.hashed {
@@ -193,7 +193,7 @@ fn add_picking(rules: &mut Ruleset, view: &View, family: Family) {
             } else {
                 format!("numgen inc mod {}", slots.len())
             };
-            let name = format!("{id}_{name}{digit}");
+            let name = map_name(id, with_port, family);
             list.push(format!(
                 "meta l4proto {protocol} dnat {ip} to {slot} map @{name}"
             ));

@@ -9,6 +9,7 @@ use std::{
 use crate::{
     balance::{self, Candidates, Cursor, Entry, Plan},
     config::Strategy,
+    pool::Server,
 };
 
 /// The length of a hashed row, on which the mapping of clients depends, so it never changes.
@@ -23,6 +24,14 @@ pub struct Target {
 }
 
 impl Target {
+    /// `None` for a Unix socket, which an operator may have added before the pool was forwarded.
+    pub fn of(server: &Server) -> Option<Self> {
+        Some(Self {
+            ip: server.location.ip()?,
+            port: server.location.port(),
+        })
+    }
+
     pub fn portless(self) -> Self {
         Self { port: None, ..self }
     }

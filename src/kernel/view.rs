@@ -66,6 +66,12 @@ pub fn set_name(id: &str, server: Target) -> String {
     format!("{id}_{kind}{}", Family::of(server.ip).digit())
 }
 
+/// The map from a slot to its server.
+pub fn map_name(id: &str, with_port: bool, family: Family) -> String {
+    let kind = if with_port { "slots" } else { "portless" };
+    format!("{id}_{kind}{}", family.digit())
+}
+
 pub fn ports(at: &ListenAddress) -> String {
     match (at.ports.start(), at.ports.end()) {
         (first, last) if first == last => first.to_string(),

@@ -73,6 +73,53 @@ fn the_table_outlives_a_crash_and_is_replaced_at_the_next_start() {
 
 #[test]
 #[ignore = "run by make test-system"]
+fn a_start_forwards_as_the_crashed_run_did_until_its_own_servers_have_passed_their_checks() {
+    const B: &str = "10.2.0.3:90";
+    let lab = Lab::new();
+    let _servers = [
+        lab.tcp("a", A),
+        lab.tcp("b", B),
+        lab.tcp("c", "10.2.0.4:90"),
+    ];
+    let homes = || {
+        let from = |n| try_connect_from(&format!("10.1.0.{n}"), at(FRONT));
+        let home = |n| read_name(&mut lab.client.enter(|| from(n)).unwrap()).unwrap();
+        String::from_iter((2..30).map(home))
+    };
+    let pool = format!("servers = ['{A}', '{B}']\nstrategy = 'hash'");
+    let lb = lab.start(&config("tcp", "", &pool));
+    let before = homes();
+    lb.signal(Signal::KILL);
+    lb.wait_for_exit();
+
+    let slow = "check = { type = 'tcp', interval = '1h' }";
+    lb.rewrite(&config("tcp", "", &format!("{pool}\n{slow}")));
+    let path = lb.config_path();
+    let cli = |words: &[&str]| {
+        let words = [&[BINARY], words, &["-c", path.to_str().unwrap()]].concat();
+        lab.balancer.start(&words)
+    };
+    let second = cli(&["run"]);
+    second.wait_for_output("status page and metrics");
+    assert!(second.stderr().contains("nftables table installed"));
+    assert!(before.contains('a') && before.contains('b'));
+    assert_eq!(homes(), before);
+    cli(&["drain", "p", B]).finish().success();
+    assert_eq!(lab.shares(3), "a=3");
+
+    lb.rewrite(&config(
+        "tcp",
+        "",
+        &format!("servers = '10.2.0.4:90'\n{QUICK_CHECK}"),
+    ));
+    cli(&["reload"]).finish().success();
+    eventually_eq("its own rules", "c=2".into(), || lab.shares(2));
+    cli(&["drain", "p", "10.2.0.4:90"]).finish().success();
+    assert_eq!(lab.name(FRONT), Err(ConnectionRefused));
+}
+
+#[test]
+#[ignore = "run by make test-system"]
 fn a_stop_refuses_new_connections_and_waits_for_open_ones() {
     let lab = Lab::new();
     let _server = lab.tcp("a", A);
