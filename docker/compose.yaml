@@ -11,10 +11,11 @@ services:
       - 127.0.0.1:9190:9190 # status page
     volumes:
       - ./compose/evenkeel:/etc/evenkeel:ro
+      - state:/var/lib/evenkeel
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
-    stop_grace_period: 35s # above drain_timeout
+    stop_grace_period: 35s # above stop_delay plus drain_timeout
     depends_on: [app]
 
   app:
@@ -42,3 +43,6 @@ services:
       - ./compose/grafana-datasource.yml:/etc/grafana/provisioning/datasources/evenkeel.yml:ro
       - ./compose/grafana-dashboards.yml:/etc/grafana/provisioning/dashboards/evenkeel.yml:ro
       - ../conf/monitoring/grafana-dashboard.json:/etc/grafana/dashboards/evenkeel.json:ro
+
+volumes:
+  state:

@@ -1,16 +1,15 @@
 #!/bin/sh
-# Has BIRD announce the service address while evenkeel is ready. On SIGTERM it withdraws the
-# address and waits for the routers to follow, so stop it before evenkeel.
+# Has BIRD announce the service address while evenkeel is ready. evenkeel's stop_delay gives the
+# routers time to follow a withdrawal.
 set -u
 : "${READY_URL:=http://127.0.0.1:9190/readyz}"
 : "${BIRD_SOCKET:=/run/bird/bird.ctl}"
-: "${SETTLE_SECONDS:=2}"
 
 service() {
     birdc -s "$BIRD_SOCKET" "$1" service >/dev/null
 }
 
-trap 'service disable; sleep "$SETTLE_SECONDS"; exit 0' TERM INT
+trap 'service disable; exit 0' TERM INT
 
 # BIRD is told each time round, since it forgets when it restarts.
 while :; do

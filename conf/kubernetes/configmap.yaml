@@ -6,7 +6,11 @@ data:
   evenkeel.toml: |
     # Without a CPU limit, the default would be every core of the node.
     workers = 2
+    # A pod that is told to end accepts connections until no node sends here any more.
+    stop_delay = "10s"
     drain_timeout = "30s"
+    # A container that is restarted in its pod serves at once.
+    state_file = "/var/lib/evenkeel/state.json"
     # Other hosts get only /metrics, /healthz and /readyz.
     admin.address = "0.0.0.0:9190"
     # Cluster DNS may give its records a TTL of 30 s.

@@ -19,7 +19,7 @@ spec:
         prometheus.io/scrape: "true"
         prometheus.io/port: "9190"
     spec:
-      # Above the preStop sleep plus drain_timeout.
+      # Above stop_delay plus drain_timeout.
       terminationGracePeriodSeconds: 45
       automountServiceAccountToken: false
       enableServiceLinks: false
@@ -56,11 +56,6 @@ spec:
               port: admin
             periodSeconds: 10
             timeoutSeconds: 5
-          lifecycle:
-            # SIGTERM closes the listeners, so it waits until no node sends here any more.
-            preStop:
-              sleep:
-                seconds: 10
           resources:
             requests:
               cpu: 500m
@@ -76,10 +71,14 @@ spec:
             - name: configuration
               mountPath: /etc/evenkeel
               readOnly: true
+            - name: state
+              mountPath: /var/lib/evenkeel
       volumes:
         - name: configuration
           configMap:
             name: evenkeel
+        - name: state
+          emptyDir: {}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

@@ -1,16 +1,13 @@
 //! Two balancers with the real BIRD and keepalived, from the files in `conf`.
 
-use std::{
-    thread,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use crate::{site::*, support::*};
 
 /// One balancer. Its fields stop in this order.
 struct Node {
     /// What claims the address: announce.sh, or keepalived.
-    claim: Option<Daemon>,
+    claim: Daemon,
     evenkeel: Evenkeel,
 }
 
@@ -20,8 +17,6 @@ trait Setup {
     fn serving(&self, site: &Site) -> Vec<usize>;
     /// Waits until both balancers could serve, and gives one that does.
     fn settled(&self, site: &Site, nodes: &[Node; 2]) -> usize;
-    /// What the systemd units do before evenkeel gets its SIGTERM.
-    fn withdraw(&self, claim: Daemon);
 }
 
 struct Ecmp {
@@ -79,11 +74,6 @@ impl Setup for Ecmp {
         });
         0
     }
-
-    fn withdraw(&self, mut claim: Daemon) {
-        claim.signal(Signal::TERM);
-        claim.finish().success();
-    }
 }
 
 struct Vrrp([Installed; 2]);
@@ -123,7 +113,7 @@ impl Setup for Vrrp {
     fn settled(&self, site: &Site, nodes: &[Node; 2]) -> usize {
         wait_for("one master and one standby", || {
             let mut states = nodes.each_ref().map(|node| {
-                let log = node.claim.as_ref().unwrap().stderr();
+                let log = node.claim.stderr();
                 let state = log.rsplit("Entering ").next().unwrap();
                 state.split(' ').next().unwrap().to_owned()
             });
@@ -132,19 +122,13 @@ impl Setup for Vrrp {
             (states == ["BACKUP", "MASTER"] && serving.len() == 1).then(|| serving[0])
         })
     }
-
-    fn withdraw(&self, mut claim: Daemon) {
-        claim.signal(Signal::TERM);
-        claim.finish().success();
-        thread::sleep(Duration::from_secs(2));
-    }
 }
 
 fn exercise(label: &str, site: &Site, setup: &impl Setup, forwarding: &str) {
     let _pings = [0, 1].map(|node| site.handover(node));
     let start = |node| Node {
         evenkeel: site.evenkeel(node, forwarding),
-        claim: Some(setup.claim(site, node)),
+        claim: setup.claim(site, node),
     };
     let mut nodes = [0, 1].map(start);
     let leaves = |node: usize| {
@@ -154,9 +138,6 @@ fn exercise(label: &str, site: &Site, setup: &impl Setup, forwarding: &str) {
     };
     let restart = |nodes: &mut [Node; 2], node: usize| {
         nodes[node].evenkeel = site.evenkeel(node, forwarding);
-        nodes[node]
-            .claim
-            .get_or_insert_with(|| setup.claim(site, node));
         setup.settled(site, nodes)
     };
     let report_gap = |what: &str, attempts: &[Attempt], since: Instant| {
@@ -177,9 +158,9 @@ fn exercise(label: &str, site: &Site, setup: &impl Setup, forwarding: &str) {
     assert!(homes.iter().any(|home| *home != homes[0]));
     let mut held = site.hold_connections();
     let attempts = site.under_load(|| {
-        setup.withdraw(nodes[node].claim.take().unwrap());
-        assert_eq!(setup.serving(site), [1 - node]);
         nodes[node].evenkeel.signal(Signal::TERM);
+        nodes[node].evenkeel.wait_for_log("stopping");
+        assert_eq!(setup.serving(site), [1 - node]);
         held.drain(..)
             .for_each(|mut stream| assert_echoes(&mut stream));
         assert_eq!(nodes[node].evenkeel.wait_for_exit(), Some(0));

@@ -75,8 +75,11 @@ impl Site {
     /// The two list their servers in different orders.
     pub fn evenkeel(&self, node: usize, forwarding: &str) -> Evenkeel {
         let servers = [[1, 2, 3], [3, 1, 2]][node].map(|n| format!("{SERVERS}:900{n}"));
+        let example: toml::Table = read_text(conf("ecmp/evenkeel.toml")).parse().unwrap();
+        let stop_delay = &example["stop_delay"];
         let file = format!(
             r#"
+            stop_delay = {stop_delay}
             admin.address = "127.0.0.1:9190"
             listeners.web = {{ protocol = "tcp", address = "{}", pool = "p", forwarding = "{forwarding}" }}
             pools.p = {{ servers = {servers:?}, strategy = "hash", check.initial = "healthy" }}

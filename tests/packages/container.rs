@@ -135,7 +135,7 @@ impl Container {
 
     pub fn terminate(&self) {
         send_signal(self.pid, Signal::TERM);
-        self.parent.wait_for_output("stopping");
+        self.parent.wait_for_output("a second signal stops at once");
     }
 
     pub fn exit_code(&mut self) -> Option<i32> {

@@ -50,6 +50,10 @@ fn the_image_balances_without_privilege_and_passes_its_health_check() {
 
     container.terminate();
     assert_eq!(container.exit_code(), Some(0));
+    let state = container
+        .path(&instructions("VOLUME")[0])
+        .join("state.json");
+    assert!(read_text(state).contains("app@127.0.0.2:8000"));
     let root = container.path("");
     let mut alone = container
         .network
@@ -63,7 +67,9 @@ fn the_image_balances_without_privilege_and_passes_its_health_check() {
 
 /// Copies what a service mounts into `root`.
 fn mount(service: &Value, root: &Path) {
-    for volume in strings(&service["volumes"]) {
+    let volumes = strings(&service["volumes"]).into_iter();
+    // A named volume starts as a copy of the image's folder.
+    for volume in volumes.filter(|volume| volume.starts_with('.')) {
         let [from, to, "ro"] = Vec::from_iter(volume.split(':'))[..] else {
             panic!("{volume} is not read-only");
         };

@@ -53,17 +53,19 @@ fn the_pod_follows_the_headless_service_and_ends_gracefully() {
     let map = manifest("configmap");
     let config = map["data"]["evenkeel.toml"].as_str().unwrap();
     let table: toml::Table = config.parse().unwrap();
-    let drain = table["drain_timeout"]
-        .as_str()
-        .unwrap()
-        .trim_end_matches('s');
-    let sleep = spec["lifecycle"]["preStop"]["sleep"]["seconds"]
-        .as_u64()
-        .unwrap();
+    let seconds = |key: &str| {
+        let text = table[key].as_str().unwrap();
+        text.trim_end_matches('s').parse::<u64>().unwrap()
+    };
     let grace = template["spec"]["terminationGracePeriodSeconds"]
         .as_u64()
         .unwrap();
-    assert!(grace > sleep + drain.parse::<u64>().unwrap());
+    assert!(grace > seconds("stop_delay") + seconds("drain_timeout"));
+    let state = Path::new(table["state_file"].as_str().unwrap());
+    assert_eq!(
+        spec["volumeMounts"][1]["mountPath"],
+        text(state.parent().unwrap())
+    );
 
     let image = build_image();
     let volume = image
@@ -106,6 +108,7 @@ fn the_pod_follows_the_headless_service_and_ends_gracefully() {
         assert_eq!(probe(&pod, "livenessProbe"), 200);
         a.release();
         assert_eq!(slow.join().unwrap().text(), "a");
+        assert_eq!(pod.network.enter(|| get(front, "/")).text(), "a");
     });
     assert_eq!(pod.exit_code(), Some(0));
 }

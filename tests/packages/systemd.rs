@@ -1,6 +1,9 @@
 //! The unit: checked by systemd's own tools, and acted out without a running systemd.
 
-use std::os::unix::{fs::PermissionsExt, net::UnixDatagram};
+use std::os::unix::{
+    fs::{PermissionsExt, chown},
+    net::UnixDatagram,
+};
 
 use regex::Regex;
 
@@ -64,6 +67,18 @@ impl<'a> Service<'a> {
     pub fn start(machine: &'a Machine, drop_in: Option<&str>) -> Self {
         let mut unit = read_text(machine.path(UNIT));
         unit.extend(drop_in.map(|name| read_text(machine.path(DROP_INS).join(name))));
+        let state = machine
+            .path("var/lib")
+            .join(setting(&unit, "StateDirectory")[0]);
+        let users = read_text(machine.path("etc/passwd"));
+        let user = users.lines().find_map(|it| it.strip_prefix("evenkeel:x:"));
+        fs::create_dir_all(&state).unwrap();
+        chown(
+            state,
+            user.unwrap().split(':').next().unwrap().parse().ok(),
+            None,
+        )
+        .unwrap();
         let socket = machine.path("run/notify");
         let notices = UnixDatagram::bind(&socket).unwrap();
         notices.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -120,6 +135,7 @@ impl<'a> Service<'a> {
         self.notice("STOPPING=");
         assert!(wait_for("every process ends", || self.tracer.status()).success());
         self.main = None;
+        assert!(self.machine.path("var/lib/evenkeel/state.json").exists());
 
         let trace = read_text(self.machine.path("run/trace"));
         let (_, trace) = trace.split_once("execve(\"/usr/bin/evenkeel\"").unwrap();
