@@ -10,7 +10,7 @@ use super::{
 };
 
 /// Less than this fits in one packet anyway.
-const MIN_LENGTH: u64 = 1024;
+pub const MIN_LENGTH: u64 = 1024;
 
 /// Types beyond `text/*`, `+json` and `+xml` that compress well.
 const TEXT_LIKE: [&str; 12] = [
@@ -52,6 +52,8 @@ pub struct Negotiation {
     /// The client asks whether a copy with a weak `ETag` is current, as it would of one that we
     /// compressed.
     has_weak_tag: bool,
+    /// That of a body that has arrived whole, although its headers gave none.
+    pub found_length: Option<u64>,
 }
 
 impl Negotiation {
@@ -60,6 +62,7 @@ impl Negotiation {
         Self {
             coding: preferred_coding(request).filter(|_| may_change),
             has_weak_tag: list(request, "if-none-match").any(|tag| tag.starts_with(b"W/")),
+            found_length: None,
         }
     }
 
@@ -78,7 +81,10 @@ impl Negotiation {
             status == StatusCode::PARTIAL_CONTENT || fields.find("content-range").is_some();
         let is_small = match response.framing {
             Framing::Empty => true,
-            framing => framing.length().is_some_and(|length| length < MIN_LENGTH),
+            framing => framing
+                .length()
+                .or(self.found_length)
+                .is_some_and(|length| length < MIN_LENGTH),
         };
         if !fields.get(Name::ContentType).is_some_and(is_text_like) || is_small && !is_part {
             return None;

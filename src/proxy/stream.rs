@@ -6,6 +6,7 @@ mod compress;
 mod encoder;
 mod http1;
 pub mod http2;
+mod read_ahead;
 mod transport;
 
 pub use {
@@ -13,5 +14,6 @@ pub use {
     compress::Compressor,
     encoder::Encoder,
     http1::Http1,
+    read_ahead::ReadAhead,
     transport::{Traffic, Transport},
 };

@@ -10,10 +10,10 @@ use super::{
 };
 use crate::{
     http::{
-        Request, Response,
-        compression::{self, Negotiation},
+        Framing, Request, Response,
+        compression::{self, MIN_LENGTH, Negotiation},
     },
-    proxy::stream::{Compressor, Encoder, Source},
+    proxy::stream::{Compressor, Encoder, ReadAhead, Source},
 };
 
 /// After routing, and before edits, which may hide `Accept-Encoding` from the server.
@@ -25,6 +25,22 @@ pub fn negotiate(request: &Request, report: &Report) -> Option<Negotiation> {
 }
 
 impl<D: Downstream> Exchange<'_, D> {
+    /// Many servers give no length even for a tiny body. Such a body usually comes with its
+    /// headers, so a look at what has arrived finds it without holding those back.
+    #[inline]
+    pub fn measure_body(
+        &mut self,
+        response: &Response,
+        source: &mut impl Source,
+    ) -> Option<Box<ReadAhead>> {
+        let negotiation = self.report.negotiation.as_mut()?;
+        matches!(response.framing, Framing::Chunked | Framing::UntilClose).then(|| {
+            let ahead = ReadAhead::new(source, MIN_LENGTH as usize);
+            negotiation.found_length = ahead.length();
+            Box::new(ahead)
+        })
+    }
+
     /// After all other edits to the response's headers.
     #[inline]
     pub fn start_compression(&mut self, response: &mut Response) {

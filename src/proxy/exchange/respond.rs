@@ -23,7 +23,7 @@ use crate::{
     http::Response,
     proxy::{
         listener::{Ending, Side},
-        stream::BodyError,
+        stream::{BodyError, ReadAhead},
         upstream::{self, Lease, Upstream},
     },
 };
@@ -31,6 +31,7 @@ use crate::{
 /// A response's body on its way to the client.
 struct Download {
     pump: Pump,
+    ahead: Option<Box<ReadAhead>>,
     /// The response told the client that its connection closes.
     is_closing: bool,
     /// The request's body broke, so the server may break off too.
@@ -53,6 +54,7 @@ impl<D: Downstream> Exchange<'_, D> {
         let after = self.settle_upload(response, upstream);
         let mut download = Download {
             pump: Pump::default(),
+            ahead: self.measure_body(response, upstream),
             is_closing: after == After::Close,
             is_upload_broken: false,
         };
@@ -134,7 +136,11 @@ impl<D: Downstream> Exchange<'_, D> {
             download.is_upload_broken = true;
             upstream.stop_upload();
         }
-        match self.poll_download(cx, &mut download.pump, upstream) {
+        let pumped = match &mut download.ahead {
+            Some(ahead) => self.poll_download(cx, &mut download.pump, &mut ahead.before(upstream)),
+            None => self.poll_download(cx, &mut download.pump, upstream),
+        };
+        match pumped {
             Poll::Ready(Ok(())) => {
                 self.report.ending = Some(Ending::COMPLETE);
                 if self.upload.is_stopped
