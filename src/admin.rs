@@ -15,6 +15,7 @@ mod pools;
 mod response;
 mod routes;
 mod slots;
+mod splits;
 mod url;
 
 use std::{io, thread, time::Duration};

@@ -2,17 +2,21 @@
 //!
 //! Each table of the file is declared once, with the macro in `section`.
 
+mod action;
 mod address;
 mod address_hint;
 mod breaker;
 mod check;
 mod check_type;
+mod condition;
 mod database_check;
 mod dns_check;
 mod environment;
 mod error;
 mod file;
 mod flags;
+mod format;
+mod hash_key;
 mod headers;
 mod http_check;
 mod lint;
@@ -31,6 +35,7 @@ mod protocol;
 mod rate_limit;
 mod read;
 mod redirect;
+mod respond;
 mod route;
 mod schema;
 mod secret;
@@ -38,6 +43,7 @@ mod section;
 mod server;
 mod shape;
 mod socket_path;
+mod split;
 mod status;
 mod step;
 mod sticky;
@@ -55,15 +61,19 @@ mod zone;
 #[cfg(test)]
 pub use status::StatusSet;
 pub use {
+    action::Action,
     address::*,
     breaker::*,
     check::*,
+    condition::*,
     database_check::*,
     dns_check::*,
     environment::expand_env,
     error::Error,
     file::Config,
     flags::from_flags,
+    format::*,
+    hash_key::HashKey,
     headers::*,
     http_check::*,
     listener::*,
@@ -76,11 +86,13 @@ pub use {
     protocol::*,
     rate_limit::*,
     redirect::*,
+    respond::*,
     route::*,
     schema::schema,
     secret::hide_query_secrets,
     server::*,
     socket_path::SocketPath,
+    split::*,
     step::*,
     sticky::*,
     text::read_text,

@@ -20,7 +20,7 @@ use crate::{
     http::properties,
     net::proxy_protocol::{self, Parsed},
     pool::{Ask, Hub, Idle, Local, Location, Pool, Settings, Spec, Terms},
-    route::{self, Router},
+    route::{self, Incoming, Router},
     runtime::State,
     tls::{
         Opening,
@@ -124,17 +124,21 @@ pub fn route(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     let (host, target) = text.split_once(' ').unwrap_or((&text, ""));
     let (path, query) = (target.split_once('?')).map_or((target, None), |(p, q)| (p, Some(q)));
-    let found = ROUTER.find(Some(host), path);
-    assert_eq!(found, ROUTER.find(Some(&host.to_ascii_uppercase()), path));
+    let find = |host: &str, path: &str| {
+        let connection = Incoming::connection(Ipv4Addr::LOCALHOST.into(), Some(host));
+        ROUTER.find(&Incoming { path, ..connection })
+    };
+    let found = find(host, path);
+    assert_eq!(found, find(&host.to_ascii_uppercase(), path));
     if path.starts_with('/') {
         let detour = format!("/x/%2E./.{path}");
-        assert_eq!(found, ROUTER.find(Some(host), &detour));
+        assert_eq!(found, find(host, &detour));
     }
     let Some(route) = found.map(|index| &CONFIG.listeners["web"].routes[index]) else {
         return;
     };
     if let PathMatch::Prefix(prefix) = &route.path {
-        let rest = String::from_utf8(route::strip_prefix(path.as_bytes(), prefix)).unwrap();
+        let rest = String::from_utf8(route::replace_prefix(path.as_bytes(), prefix, "/")).unwrap();
         assert!(rest.starts_with('/'), "{rest}");
         let plain = rest.to_ascii_lowercase().replace("%2e", ".");
         assert!(!plain.split('/').any(|part| part == ".."), "{rest}");

@@ -2,6 +2,7 @@
 
 pub mod compression;
 pub mod convert;
+pub mod edits;
 mod fields;
 pub mod forwarding;
 mod head;

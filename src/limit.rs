@@ -80,6 +80,6 @@ impl ClientLimits {
 
 /// A route has no name, so it is known by the traffic that it matches.
 fn identity(route: Option<&Route>, limit: &RateLimit) -> String {
-    let matches = route.map(|route| (&route.hosts, &route.path));
+    let matches = route.map(|route| (&route.hosts, &route.path, &route.conditions));
     format!("{matches:?} {limit:?}")
 }

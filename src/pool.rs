@@ -6,6 +6,7 @@
 mod circuits;
 mod edit;
 mod event;
+mod fitness;
 mod history;
 mod lease;
 mod local;

@@ -1,4 +1,4 @@
-//! Moves traffic. Everything here but [`Frontend`] belongs to one worker thread.
+//! Moves traffic. Everything here but [`Frontend`] and its [`Pages`] belongs to one worker thread.
 //!
 //! Imports run down this list: `worker`, `accept`, then `downstream`, `tcp` and `udp`, `exchange`,
 //! `tunnel`, `listener`, `upstream`, `stream`, then `timer` and `shortage`.
@@ -17,7 +17,7 @@ mod upstream;
 mod worker;
 
 pub use {
-    listener::Frontend,
+    listener::{Frontend, Pages},
     udp::InheritedFlow,
     worker::{AssignedSocket, Exit, Layout, WorkerCommand, work},
 };

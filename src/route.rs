@@ -1,132 +1,89 @@
-//! Finds the route for a host and a path.
+//! Finds the route for a request or a connection.
+//!
+//! A request is first matched as the standards read it. Unless that finds a denial, the denials are
+//! then matched against every other way in which a server may read it.
 
+mod conditions;
+mod group;
+mod host;
+mod incoming;
 mod index;
 mod path;
+mod readings;
 mod redirect;
+mod site;
+mod split;
 #[cfg(test)]
 mod tests;
+mod values;
 
-use std::{borrow::Cow, collections::HashMap};
+use crate::config::Route;
+use group::Rule;
+use host::Hosts;
+use site::Site;
 
-use crate::config::{HostMatch, PathMatch, Route};
-use index::{Affixes, Patterns};
+pub use {
+    host::{host_name, plain_host},
+    incoming::Incoming,
+    path::replace_prefix,
+    redirect::redirect_target,
+    split::Splitter,
+};
 
-pub use {path::strip_prefix, redirect::redirect_target};
-
-/// A listener's routes, indexed by host and then by path.
-#[derive(Default)]
+/// A listener's routes, indexed by host, then by path, then by a value that they ask for.
 pub struct Router {
-    exact: HashMap<String, Paths>,
-    suffixes: Affixes<Paths>,
-    prefixes: Affixes<Paths>,
-    patterns: Patterns<Paths>,
-    any: Paths,
-    by_host: bool,
-}
-
-/// The routes of one host. Of two with the same match, the first counts.
-#[derive(Default)]
-struct Paths {
-    exact: HashMap<String, usize>,
-    patterns: Patterns<usize>,
-    prefixes: Affixes<usize>,
-    any: Option<usize>,
-    by_path: bool,
+    rules: Vec<Rule>,
+    /// `None` if no route names a host.
+    hosts: Option<Hosts<Site>>,
+    any_host: Site,
+    has_denials: bool,
 }
 
 impl Router {
     pub fn new(routes: &[Route]) -> Self {
-        let mut router = Self::default();
+        let rules: Vec<_> = routes.iter().map(Rule::new).collect();
+        let (mut hosts, mut any_host) = (None::<Hosts<Site>>, Site::default());
         for (index, route) in routes.iter().enumerate() {
             if route.hosts.is_empty() {
-                router.any.add(&route.path, index);
+                any_host.add(route, index);
             }
             for host in &route.hosts {
-                router.by_host = true;
-                let paths = match host {
-                    HostMatch::Exact(name) => router.exact.entry(name.clone()).or_default(),
-                    HostMatch::Suffix(end) => router.suffixes.entry(end, Paths::default),
-                    HostMatch::Prefix(start) => router.prefixes.entry(start, Paths::default),
-                    HostMatch::Regex(pattern) => router.patterns.entry(pattern, Paths::default),
-                };
-                paths.add(&route.path, index);
+                hosts.get_or_insert_default().entry(host).add(route, index);
             }
         }
-        router.patterns.compile(true);
-        (router.exact.values_mut())
-            .chain(router.suffixes.values_mut())
-            .chain(router.prefixes.values_mut())
-            .chain(router.patterns.values_mut())
-            .chain([&mut router.any])
-            .for_each(|paths| paths.patterns.compile(false));
-        router
-    }
-
-    /// An index into the routes. `host` and `path` are as the client wrote them, the path without
-    /// its query; SNI has the path `""`. Only the best host's routes are tried.
-    pub fn find(&self, host: Option<&str>, path: &str) -> Option<usize> {
-        let named = host.filter(|_| self.by_host).and_then(|it| self.host(it));
-        named.unwrap_or(&self.any).find(path)
-    }
-
-    fn host(&self, authority: &str) -> Option<&Paths> {
-        let name = host_name(authority);
-        let mut name = Cow::Borrowed(name.strip_suffix('.').unwrap_or(name));
-        if name.is_empty() {
-            return None;
+        let sites = hosts.iter_mut().flat_map(Hosts::compile);
+        (sites.chain([&mut any_host])).for_each(|site| site.compile(&rules));
+        Self {
+            has_denials: rules.iter().any(|rule| rule.is_denial),
+            rules,
+            hosts,
+            any_host,
         }
-        if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
-            name.to_mut().make_ascii_lowercase();
-        }
-        // A wildcard stands for at least one character, so only shorter keys can match.
-        let (name, shorter) = (&*name, name.len() - 1);
-        let end = |length| name.get(name.len() - length..);
-        let start = |length| name.get(..length);
-        (self.exact.get(name))
-            .or_else(|| {
-                (self.suffixes).longest(shorter, |n| end(n).filter(|it| it.starts_with('.')))
-            })
-            .or_else(|| {
-                (self.prefixes).longest(shorter, |n| start(n).filter(|it| it.ends_with('.')))
-            })
-            .or_else(|| self.patterns.first(name))
     }
-}
 
-impl Paths {
-    fn add(&mut self, path: &PathMatch, index: usize) {
-        self.by_path |= *path != PathMatch::Any;
-        match path {
-            PathMatch::Any => self.any.get_or_insert(index),
-            PathMatch::Exact(path) => self.exact.entry(path::normal(path).into()).or_insert(index),
-            PathMatch::Prefix(path) => self.prefixes.entry(&path::normal(path), || index),
-            PathMatch::Regex(pattern) => self.patterns.entry(pattern, || index),
+    pub fn reads_host(&self) -> bool {
+        self.hosts.is_some()
+    }
+
+    /// An index into the routes. Only the best host's routes are tried.
+    pub fn find(&self, incoming: &Incoming) -> Option<usize> {
+        let site = self.site(incoming.host);
+        let found = site.find(&self.rules, incoming);
+        let taker = found.map(|index| &self.rules[index]);
+        if !self.has_denials || taker.is_some_and(|rule| rule.is_denial) {
+            return found;
+        }
+        let under_other_name = || {
+            let name = host::lenient_name(incoming.host.filter(|_| self.reads_host())?)?;
+            self.site(Some(&name)).denial(&self.rules, incoming, None)
         };
+        (site.denial(&self.rules, incoming, taker))
+            .or_else(under_other_name)
+            .or(found)
     }
 
-    fn find(&self, raw: &str) -> Option<usize> {
-        if !self.by_path {
-            return self.any;
-        }
-        let path = &*path::normal(raw);
-        let whole_segments = |length| {
-            let (start, rest) = path.split_at_checked(length)?;
-            (rest.is_empty() || rest.starts_with('/') || start.ends_with('/')).then_some(start)
-        };
-        (self.exact.get(path))
-            .or_else(|| self.patterns.first(path))
-            .or_else(|| self.prefixes.longest(path.len(), whole_segments))
-            .copied()
-            .or(self.any)
+    fn site(&self, host: Option<&str>) -> &Site {
+        let named = self.hosts.as_ref().and_then(|hosts| hosts.best(host?));
+        named.unwrap_or(&self.any_host)
     }
-}
-
-/// The host of an authority, without its port. An IPv6 address keeps its brackets.
-pub fn host_name(authority: &str) -> &str {
-    let host = authority.rsplit_once('@').map_or(authority, |it| it.1);
-    let end = match host.starts_with('[') {
-        true => host.find(']').map(|at| at + 1),
-        false => host.find(':'),
-    };
-    &host[..end.unwrap_or(host.len())]
 }

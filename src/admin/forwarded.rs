@@ -6,7 +6,7 @@ use std::{fs, io, net::SocketAddr};
 use socket2::{SockAddr, Socket};
 
 use super::listeners::pools_of;
-use crate::{config::Protocol, net, pool::Location, runtime::Snapshot};
+use crate::{config::Protocol, http::edits, net, pool::Location, runtime::Snapshot};
 
 /// With more descriptors than this, the search would hold up the other admin clients.
 const MAX_SEARCHED: usize = 10_000;
@@ -22,8 +22,11 @@ fn may_forward_to(snapshot: &Snapshot, port: u16) -> bool {
         Protocol::Tcp | Protocol::Tls => true,
         Protocol::Udp => false,
         // Otherwise our forwarding headers tell.
-        Protocol::Http | Protocol::Https => (listener.routes.iter())
-            .any(|route| route.request_headers.remove.contains(&http::header::VIA)),
+        Protocol::Http | Protocol::Https => {
+            (listener.routes.iter().map(|route| &route.request_headers))
+                .chain([&listener.request_headers])
+                .any(|own| edits::may_remove(own, b"via"))
+        }
     });
     relays.any(|listener| {
         // A server without a port gets the one that the client called.

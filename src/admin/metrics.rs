@@ -11,10 +11,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::{
     connection::Connection,
     response::{self, Gone, Response},
+    splits::{self, Share},
 };
 use crate::{
     meter::{ListenerMeter, Rejection},
-    runtime::{ListenerView, Vitals},
+    runtime::{ListenerView, Snapshot, Vitals},
 };
 use exposition::{Exposition, Kind};
 
@@ -28,6 +29,7 @@ pub async fn scrape(client: &Connection) -> Response {
             snapshot.listeners.clone().into_iter().collect(),
         )
     };
+    let shares = read_shares(&client.snapshot());
     let vitals = client.handle.vitals.clone();
     response::streamed(TEXT_FORMAT, &client.slot, |writer| async move {
         let mut out = Exposition::new(writer);
@@ -37,6 +39,7 @@ pub async fn scrape(client: &Connection) -> Response {
         write_requests(&mut out, &listeners).await?;
         limits::write(&mut out, &listeners).await?;
         compression::write(&mut out, &listeners).await?;
+        write_shares(&mut out, &shares).await?;
         pools::write(&mut out, &pools).await?;
         out.finish().await
     })
@@ -121,6 +124,28 @@ async fn write_listeners(out: &mut Exposition, all: &[(String, ListenerView)]) -
             let (file, expiry) = (file.to_string_lossy(), (*expiry).try_into().unwrap_or(0));
             out.sample(&[("listener", name), ("file", &file)], expiry)
                 .await?;
+        }
+    }
+    Ok(())
+}
+
+fn read_shares(snapshot: &Snapshot) -> Vec<(String, Vec<Share>)> {
+    let listeners = snapshot.config.listeners.iter();
+    (listeners.map(|(name, listener)| (name.clone(), splits::shares(snapshot, listener)))).collect()
+}
+
+async fn write_shares(out: &mut Exposition, all: &[(String, Vec<Share>)]) -> Result<(), Gone> {
+    let help = "A pool's part of the new traffic of a route's split, from 0 to 1.";
+    out.family(Kind::Gauge, "evenkeel_split_share", help);
+    for (name, shares) in all {
+        for share in shares {
+            let route = share.route.to_string();
+            let labels = [
+                ("listener", &**name),
+                ("route", &route),
+                ("pool", &share.pool),
+            ];
+            out.ratio(&labels, share.share).await?;
         }
     }
     Ok(())

@@ -12,7 +12,7 @@ use super::{
     listeners::pools_of,
     pools::{self, ServerView},
     response::{self, Failure, Response},
-    url,
+    splits, url,
 };
 use crate::{
     clock,
@@ -30,6 +30,7 @@ pub fn summary(client: &Connection) -> Response {
         let config = snapshot.config.listeners.get(name)?;
         let mut totals = listener_totals(name, config, &view.meter);
         totals["limits"] = limits::describe(config, &view.limits);
+        totals["splits"] = json!(splits::shares(&snapshot, config));
         Some(totals)
     });
     let pools = snapshot

@@ -1,16 +1,18 @@
-//! Names and values of headers, and a route's changes to them.
+//! Names and values of headers, and the file's changes to them.
 
-use http::{HeaderName, HeaderValue, header::HOST};
+use http::{HeaderName, header::HOST};
 
 use super::{
-    print::{Printed, inline, prints},
+    format::{TEMPLATE, Template},
+    matcher::{BytePattern, value_pattern},
+    print::{Print, Printed, inline, prints},
     read::walk::{Read, Table, Value},
     section::{Section, section},
     shape::{Keys, Shape, Shape::*, TEXTS},
 };
 
 /// Headers that frame a message or belong to one connection.
-const FRAMING: [&str; 8] = [
+pub(super) const FRAMING: [&str; 8] = [
     "connection",
     "content-length",
     "keep-alive",
@@ -25,17 +27,34 @@ pub(super) const HEADER_EDITS: Shape = Shape::Table(
     Keys(&[HeaderEdits::KEYS]),
     r#"{ set = { Name = "value" }, remove = ["Name"] }"#,
 );
+const REPLACEMENT: Shape = Shape::Table(
+    Keys(&[Replacement::KEYS]),
+    r#"{ name = "Location", regex = '^http:', with = "https:" }"#,
+);
 
 section! {
     #[derive(Default)]
     pub struct HeaderEdits {
         /// Headers to add or replace.
-        set: Vec<(HeaderName, HeaderValue)> = Unset, Named(&Text),
+        set: Vec<(HeaderName, Template)> = Unset, Named(&TEMPLATE),
             read |table, _| Some(headers(table.value("set")?, editable_header)),
             print |edits, _| print_headers(&edits.set);
-        /// Names of headers to remove.
+        /// Names of headers to remove. A final * stands for any ending.
         remove: Vec<HeaderName> = Unset, TEXTS,
             read |table, _| Some(table.parse_items("remove", editable_header));
+        /// Changes within the values of headers.
+        replace: Vec<Replacement> = Unset, List(&REPLACEMENT);
+    }
+}
+
+section! {
+    pub struct Replacement {
+        /// The header, in each of whose lines the first match is replaced.
+        name: HeaderName = Required, Text, read |table, _| table.parse("name", editable_header);
+        /// A regular expression.
+        regex: BytePattern = Required, Text, read |table, _| value_pattern(table.value("regex")?);
+        /// What replaces the match. $1 is its first group.
+        text as "with": Template = Required, TEMPLATE;
     }
 }
 
@@ -54,22 +73,56 @@ impl HeaderEdits {
         }
         Self::read_keys(table, &())
     }
+
+    pub fn is_empty(&self) -> bool {
+        self.set.is_empty() && self.remove.is_empty() && self.replace.is_empty()
+    }
+
+    pub fn templates(&self) -> impl Iterator<Item = &Template> {
+        let set = self.set.iter().map(|(_, template)| template);
+        set.chain(self.replace.iter().map(|replacement| &replacement.text))
+    }
+}
+
+impl Read for Replacement {
+    fn read(value: Value) -> Option<Self> {
+        let table = value.table()?;
+        let replacement = Self::read_keys(table, &())?;
+        let regex = &replacement.regex.0;
+        let is_known = |group: &str| match group.parse::<usize>() {
+            Ok(number) => number < regex.captures_len(),
+            Err(_) => regex.capture_names().any(|name| name == Some(group)),
+        };
+        let groups = replacement.text.texts().into_iter().flat_map(groups);
+        for group in groups.filter(|group| !is_known(group)) {
+            table.fail_at("with", format_args!(
+                "the expression has no group `{group}`; write ${{1}} where a letter follows, and $$ for a dollar sign"
+            ));
+        }
+        Some(replacement)
+    }
+}
+
+/// The groups that a replacement names, as `$1` or `${name}`.
+fn groups(text: &str) -> impl Iterator<Item = &str> {
+    let names = text.split("$$").flat_map(|part| part.split('$').skip(1));
+    let names = names.filter_map(|rest| match rest.strip_prefix('{') {
+        Some(braced) => Some(braced.split_once('}')?.0),
+        None => (rest.split(|c: char| !c.is_ascii_alphanumeric() && c != '_')).next(),
+    });
+    names.filter(|name| !name.is_empty())
 }
 
 prints! {
     HeaderEdits => |edits| Printed::Dotted(edits.lines(&()));
+    Replacement => |replacement| replacement.lines(&()).inline();
     HeaderName => |name| Printed::text(name.as_str());
-    HeaderValue => |value| print_value(value);
 }
 
-fn print_value(value: &HeaderValue) -> Printed {
-    Printed::text(&String::from_utf8_lossy(value.as_bytes()))
-}
-
-pub(super) fn print_headers(headers: &[(HeaderName, HeaderValue)]) -> Option<Printed> {
+pub(super) fn print_headers(headers: &[(HeaderName, impl Print)]) -> Option<Printed> {
     let pairs = headers
         .iter()
-        .map(|(name, value)| (name.as_str(), print_value(value)));
+        .map(|(name, value)| (name.as_str(), value.print(&Text)));
     (!headers.is_empty()).then(|| inline(pairs))
 }
 
@@ -89,21 +142,11 @@ pub(super) fn editable_header(text: &str) -> Result<HeaderName, String> {
     }
 }
 
-impl Read for HeaderValue {
-    fn read(value: Value) -> Option<Self> {
-        value.parse(|text| {
-            text.parse().map_err(|_| {
-                "a header's value cannot hold line breaks or control characters; remove them".into()
-            })
-        })
-    }
-}
-
 /// A table of headers, in the order of their names.
-pub(super) fn headers(
+pub(super) fn headers<T: Read>(
     value: Value,
     name: impl Fn(&str) -> Result<HeaderName, String>,
-) -> Vec<(HeaderName, HeaderValue)> {
+) -> Vec<(HeaderName, T)> {
     let entries = value.entries().into_iter();
     let mut found: Vec<_> = entries
         .filter_map(|(text, value)| Some((value.check(name(text))?, value)))

@@ -3,6 +3,8 @@
 //! It runs only on a file with no errors, so a list in the `Config` lines up with that in the file.
 
 mod check;
+mod denial;
+mod edits;
 mod encoding;
 mod listener;
 mod loops;
@@ -10,6 +12,7 @@ mod paths;
 mod pool;
 mod rate_limit;
 mod route;
+mod unreachable;
 mod variables;
 
 use super::{file::Config, read::walk::Value, text::Guessed};
@@ -28,6 +31,9 @@ pub fn run(root: Value, config: &Config, guessed: Option<&Guessed>) {
         let found = &config.listeners[name];
         listener::lint(table, found);
         rate_limit::lint(table, found);
+        edits::lint(table, found);
+        denial::lint(table, found);
+        unreachable::lint(table, found);
         route::lint(table, found);
     }
     let (usage, loops) = (config.usage(), loops::Loops::new(config));

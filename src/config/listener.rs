@@ -6,16 +6,19 @@ use ipnet::IpNet;
 
 use super::{
     address::ListenAddress,
+    format::Variable,
+    headers::{HEADER_EDITS, HeaderEdits},
     name::pool_name,
     print::{Lines, Print, Printed},
     protocol::{HTTP, Protocol, Protocol::*},
     rate_limit::{RATE_LIMIT, RateLimit},
     read::walk::Table,
-    route::{self, Action, ROUTE, Route},
+    respond::ErrorPages,
+    route::{self, ROUTE, Route},
     section::{Section, section},
     shape::{
         Keys, LIMIT, Shape,
-        Shape::{Count, Flag, List, Size, Text, Time, Word},
+        Shape::{Count, Flag, List, Named, Size, Text, Time, Word},
         TEXTS,
     },
     tls::{LISTENER_TLS, ListenerTls, refuse_alpn},
@@ -80,11 +83,20 @@ section! {
         trusted_proxies: Vec<IpNet> = Unset, TEXTS, fits proxied(HTTP);
         /// Compresses text responses with zstd or gzip, for clients that accept that.
         compress: bool = "false", Flag, fits proxied(HTTP);
+        /// Whether the client is the peer, or the one that trusted_proxies name in X-Forwarded-For.
+        client_address: ClientAddress = r#""peer""#, Word(ClientAddress::WORDS), fits proxied(HTTP);
+        /// Changes to every request's headers, before the route's.
+        request_headers: HeaderEdits = Unset, HEADER_EDITS, fits proxied(HTTP),
+            read |table, _| HeaderEdits::read_for_request(table.table("request_headers")?);
+        /// Changes to every response's headers, before the route's.
+        response_headers: HeaderEdits = Unset, HEADER_EDITS, fits proxied(HTTP);
+        /// Files by status, "4xx" or "5xx": the bodies of the errors that evenkeel generates.
+        error_pages: ErrorPages = Unset, Named(&Text), fits proxied(HTTP);
         /// Adds X-Evenkeel-* headers to responses.
         debug_headers: bool = "false", Flag, fits proxied(HTTP);
         /// TLS toward clients. Required for tls and https.
         tls: Option<ListenerTls> = Unset, LISTENER_TLS, fits proxied(&[Tls, Https]);
-        /// Choose a pool or a redirect by host and path.
+        /// Choose what happens to traffic by host, path and conditions.
         routes: Vec<Route> = Unset, List(&ROUTE), fits proxied(STREAMS),
             read |table, context| Some(route::read_all(table, context.protocol)),
             print |listener, context| route::print_all(&listener.routes, context.protocol);
@@ -92,6 +104,7 @@ section! {
 }
 
 words! {
+    pub enum ClientAddress { Peer, Forwarded }
     pub enum Forwarding { Proxy, Kernel }
     pub enum OnClientClose { Finish, Abort }
     pub enum UdpBalance { Session, Datagram }
@@ -121,11 +134,16 @@ impl Listener {
 
     /// The pools that it names, some of them more than once.
     pub fn pools(&self) -> impl Iterator<Item = &str> {
-        let routed = self.routes.iter().filter_map(|route| match &route.action {
-            Action::Pool(pool) => Some(pool.as_str()),
-            Action::Redirect(_) => None,
-        });
+        let routed = self.routes.iter().flat_map(|route| route.action.pools());
         self.pool.as_deref().into_iter().chain(routed)
+    }
+
+    /// Whether a format of the listener or of a route has this variable.
+    pub fn uses(&self, variable: Variable) -> bool {
+        (self.routes.iter().flat_map(Route::templates))
+            .chain(self.request_headers.templates())
+            .chain(self.response_headers.templates())
+            .any(|template| template.uses(variable))
     }
 
     pub(super) fn read(table: Table) -> Option<Self> {
@@ -150,6 +168,12 @@ impl Listener {
                 forwarding,
             },
         )?;
+        if listener.client_address == ClientAddress::Forwarded && !table.has("trusted_proxies") {
+            table.fail_at(
+                "client_address",
+                "only trusted proxies may name the client; add trusted_proxies = [\"10.0.0.0/8\"]",
+            );
+        }
         if !listener.protocol.is_http() {
             listener.idle_timeout = Some(listener.idle());
         }

@@ -1,4 +1,4 @@
-//! The hosts and paths that a route matches.
+//! The hosts, paths and values that a route matches.
 
 use std::net::IpAddr;
 
@@ -6,6 +6,7 @@ use super::{
     address::check_labels,
     path_hint,
     print::{Printed, prints},
+    read::{hints, walk::Value},
     url::percent_encode,
 };
 
@@ -38,9 +39,43 @@ impl PartialEq for Pattern {
     }
 }
 
+/// A regular expression over bytes, equal to another with the same text.
+#[derive(Clone, Debug)]
+pub struct BytePattern(pub regex::bytes::Regex);
+
+impl PartialEq for BytePattern {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.as_str() == other.0.as_str()
+    }
+}
+
+/// Without Unicode, so that `.` matches any byte that a peer may send.
+pub(super) fn value_pattern(value: Value) -> Option<BytePattern> {
+    let built = regex::bytes::RegexBuilder::new(value.text()?)
+        .unicode(false)
+        .size_limit(256 << 10)
+        .build();
+    value.check(built.map(BytePattern).map_err(|it| hints::bad_regex(&it)))
+}
+
 prints! {
+    BytePattern => |pattern| Printed::text(pattern.0.as_str());
     Pattern => |pattern| Printed::text(pattern.0.as_str());
     HostMatch => |host| Printed::text(&host.text());
+}
+
+impl PathMatch {
+    /// Whether it plainly matches every path.
+    pub(super) fn takes_all(&self) -> bool {
+        match self {
+            Self::Any => true,
+            Self::Prefix(path) => path == "/",
+            Self::Regex(pattern) => {
+                ["", "/", "^/", ".*", "^.*", "^.*$", "^/.*"].contains(&pattern.0.as_str())
+            }
+            Self::Exact(_) => false,
+        }
+    }
 }
 
 impl HostMatch {
@@ -93,6 +128,15 @@ pub(super) fn host(text: &str) -> Result<HostMatch, String> {
         ))
     } else {
         check_labels(fixed).map(|()| host)
+    }
+}
+
+pub(super) fn new_prefix(text: &str) -> Result<String, String> {
+    match text.starts_with('/') && !text.contains(['?', '#']) {
+        true => Ok(percent_encode(text)),
+        false => Err(format!(
+            "{text:?} is not the start of a path; write one like \"/v2\", with no query"
+        )),
     }
 }
 

@@ -20,7 +20,11 @@ pub fn check_name(name: &str) -> Result<(), String> {
 
 /// The pool that `value` names, or else the one that it probably means.
 pub(super) fn pool_name(value: Value) -> Option<String> {
-    let name = value.text()?.trim();
+    known_pool(value.text()?.trim(), value)
+}
+
+/// The same for a name that is the key of `value`.
+pub(super) fn known_pool(name: &str, value: Value) -> Option<String> {
     let pools = value.root().raw().get("pools");
     let pools = pools.and_then(|pools| pools.get_ref().as_table());
     if pools.is_some_and(|pools| pools.contains_key(name)) {

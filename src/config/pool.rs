@@ -2,15 +2,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use http::HeaderName;
-
 use super::{
     Role,
     breaker::{BREAKER, Breaker},
     check::{CHECK, Check},
     check_type::{CheckType, check_type},
-    headers::{cookie_name, header_name},
-    print::{Lines, Printed, prints},
+    hash_key::{HashKey, hash_key},
+    print::Lines,
     protocol::HttpVersion,
     read::walk::Table,
     section::{Section, section},
@@ -104,14 +102,6 @@ impl Strategy {
     pub fn name(self) -> &'static str {
         self.word()
     }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum HashKey {
-    SourceIp,
-    Path,
-    Header(HeaderName),
-    Cookie(String),
 }
 
 /// What decides which keys fit. `None` after an error.
@@ -217,15 +207,6 @@ impl Pool {
     }
 }
 
-prints! {
-    HashKey => |key| Printed::text(&match key {
-        HashKey::SourceIp => "source_ip".into(),
-        HashKey::Path => "path".into(),
-        HashKey::Header(name) => format!("header:{name}"),
-        HashKey::Cookie(name) => format!("cookie:{name}"),
-    });
-}
-
 fn usable_hash_key(text: &str, usage: &Usage) -> Result<HashKey, String> {
     let (key, what) = (hash_key(text)?, format!("hashing by {text}"));
     let misfit = usage
@@ -234,19 +215,4 @@ fn usable_hash_key(text: &str, usage: &Usage) -> Result<HashKey, String> {
     misfit
         .filter(|_| key != HashKey::SourceIp)
         .map_or(Ok(key), Err)
-}
-
-fn hash_key(text: &str) -> Result<HashKey, String> {
-    let (kind, name) = text
-        .split_once(':')
-        .map_or((text, None), |(kind, name)| (kind, Some(name.trim())));
-    match (kind.trim().to_ascii_lowercase().as_str(), name) {
-        ("source_ip", None) => Ok(HashKey::SourceIp),
-        ("path", None) => Ok(HashKey::Path),
-        ("header", Some(name)) => header_name(name).map(HashKey::Header),
-        ("cookie", Some(name)) => cookie_name(name).map(HashKey::Cookie),
-        _ => Err(format!(
-            r#"unknown value {text:?}; use "source_ip", "path", "header:NAME" or "cookie:NAME""#
-        )),
-    }
 }

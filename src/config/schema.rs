@@ -40,6 +40,7 @@ fn describe(shape: &Shape) -> Value {
         }
         Shape::Named(item) => json!({ "type": "object", "additionalProperties": describe(item) }),
         Shape::TextOr(other) => json!({ "anyOf": [{ "type": "string" }, describe(other)] }),
+        Shape::AnyOf(all) => json!({ "anyOf": all.iter().map(describe).collect::<Value>() }),
         Shape::Table(keys, _) => {
             let properties: Map<_, _> = keys.iter().map(property).collect();
             let required = keys.iter().filter(|key| key.absent == Absent::Required);

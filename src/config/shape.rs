@@ -21,6 +21,8 @@ pub enum Shape {
     /// A table, with an example of it for errors.
     Table(Keys, &'static str),
     TextOr(&'static Shape),
+    /// One value with several forms, of which the first is a table.
+    AnyOf(&'static [Shape]),
 }
 
 pub const TEXTS: Shape = Shape::List(&Shape::Text);
@@ -78,7 +80,7 @@ impl Shape {
     pub fn as_table(&self) -> (Keys, &'static str) {
         match *self {
             Self::Table(keys, example) => (keys, example),
-            Self::TextOr(other) => other.as_table(),
+            Self::TextOr(other) | Self::AnyOf([other, ..]) => other.as_table(),
             _ => (Keys(&[]), "{}"),
         }
     }

@@ -1,14 +1,10 @@
 //! The `steps` of a `tcp` or `tls` check.
 
-use regex::bytes::{Regex, RegexBuilder};
-
 use super::{
+    matcher::{BytePattern, value_pattern},
     payload::{MAX_EXPECT, MAX_SEND, as_hex, as_text, hex, text},
     print::prints,
-    read::{
-        hints,
-        walk::{Read, Value},
-    },
+    read::walk::{Read, Value},
     section::{Section, section},
     shape::{Keys, Shape, Shape::Text},
 };
@@ -43,27 +39,13 @@ section! {
     }
 }
 
-/// A regular expression over bytes, equal to another with the same text.
-#[derive(Clone, Debug)]
-pub struct BytePattern(pub Regex);
-
-impl PartialEq for BytePattern {
-    fn eq(&self, other: &Self) -> bool {
-        self.0.as_str() == other.0.as_str()
-    }
-}
-
 impl Read for BytePattern {
     fn read(value: Value) -> Option<Self> {
-        let built = RegexBuilder::new(value.text()?)
-            .unicode(false)
-            .size_limit(256 << 10)
-            .build();
-        let regex = value.check(built.map_err(|error| hints::bad_regex(&error)))?;
-        if regex.is_match(b"") {
+        let pattern = value_pattern(value)?;
+        if pattern.0.is_match(b"") {
             value.fail("this matches before anything has come; make it match at least one byte");
         }
-        Some(Self(regex))
+        Some(pattern)
     }
 }
 

@@ -2,6 +2,7 @@ mod errors;
 mod files;
 mod manual;
 mod round_trip;
+mod routes;
 mod sockets;
 mod values;
 

@@ -108,7 +108,7 @@ impl Fields {
         (self.index.iter()).map(|field| (self.slice(field.name), self.slice(field.value)))
     }
 
-    pub(super) fn spans(&self, name: Name) -> impl Iterator<Item = Span> {
+    pub(super) fn spans(&self, name: Name) -> impl DoubleEndedIterator<Item = Span> {
         let index: &[_] = match self.present.contains(name) {
             true => &self.index,
             false => &[],
@@ -117,7 +117,7 @@ impl Fields {
         named.map(|field| field.value)
     }
 
-    pub fn all(&self, name: Name) -> impl Iterator<Item = &[u8]> {
+    pub fn all(&self, name: Name) -> impl DoubleEndedIterator<Item = &[u8]> {
         self.spans(name).map(|span| self.slice(span))
     }
 
@@ -189,6 +189,18 @@ impl Fields {
         self.index[first].value = self.store(value);
         let mut is_first = true;
         self.retain(|other| !named(other) || std::mem::take(&mut is_first));
+    }
+
+    /// Gives each field of this name the value that `change` makes of its own, if any.
+    pub fn rewrite(&mut self, name: &str, change: impl Fn(&[u8]) -> Option<Vec<u8>>) {
+        for place in 0..self.index.len() {
+            let field = self.index[place];
+            if self.slice(field.name).eq_ignore_ascii_case(name.as_bytes())
+                && let Some(value) = change(self.slice(field.value))
+            {
+                self.index[place].value = self.store(value.trim_ascii());
+            }
+        }
     }
 
     /// Adds to a list, and leaves it on one line, as some servers read only the first.

@@ -1,21 +1,23 @@
-//! The fields that tell a server about the client, and a route's own edits.
+//! The fields that tell a server about the client.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
-use http::{HeaderName, Version};
+use http::Version;
 
 use super::{
+    edits::{self, Edits},
     fields::Fields,
     head::Request,
     names::{Name, Names},
 };
-use crate::config::HeaderEdits;
 
 /// Who sent a request.
 pub struct Sender<'a> {
     pub ip: IpAddr,
     /// `ip` as text.
     pub address: &'a str,
+    /// `ip`, or the client that this trusted proxy names.
+    pub client: IpAddr,
     pub is_tls: bool,
     /// The subject of its verified certificate.
     pub subject: Option<&'a [u8]>,
@@ -45,7 +47,10 @@ pub fn add(request: &mut Request, sender: &Sender<'_>) {
     if let Some(host) = host.filter(|_| !fields.has(Name::XForwardedHost)) {
         fields.push_span(Name::XForwardedHost, host);
     }
-    fields.push(Name::XRealIp, sender.address.as_bytes());
+    match sender.client == sender.ip {
+        true => fields.push(Name::XRealIp, sender.address.as_bytes()),
+        false => fields.push(Name::XRealIp, sender.client.to_string().as_bytes()),
+    }
     if let Some(subject) = sender.subject {
         fields.push(Name::XClientSubject, subject);
     }
@@ -58,28 +63,34 @@ pub fn add(request: &mut Request, sender: &Sender<'_>) {
 }
 
 /// Some servers merge trailers into the headers, where these would pass for ours.
-pub fn remove_from_trailers(trailers: &mut Fields, edits: Option<&HeaderEdits>) {
-    if let Some(edits) = edits {
-        remove(
-            trailers,
-            edits
-                .remove
-                .iter()
-                .chain(edits.set.iter().map(|(name, _)| name)),
-        );
+pub fn remove_from_trailers(trailers: &mut Fields, edits: Edits<'_>) {
+    for edits in edits.into_iter().flatten() {
+        trailers.retain(|name| !edits::touches(edits, name));
     }
     trailers.remove(Names::IDENTITY.union(Names::FORWARDING));
 }
 
-pub fn remove<'a>(fields: &mut Fields, names: impl IntoIterator<Item = &'a HeaderName>) {
-    for name in names {
-        fields.retain(|other| !other.eq_ignore_ascii_case(name.as_ref()));
+/// The last address in `X-Forwarded-For` that is not a trusted proxy, or the first if all are. Its
+/// port is 0 unless the entry has one. `None` if an entry on the way cannot be read.
+pub fn named_client(fields: &Fields, is_trusted: impl Fn(IpAddr) -> bool) -> Option<SocketAddr> {
+    let mut client = None;
+    for line in fields.all(Name::XForwardedFor).rev() {
+        for entry in line.rsplit(|&byte| byte == b',') {
+            let named = address(str::from_utf8(entry.trim_ascii()).ok()?)?;
+            if !is_trusted(named.ip()) {
+                return Some(named);
+            }
+            client = Some(named);
+        }
     }
+    client
 }
 
-pub fn edit(fields: &mut Fields, edits: &HeaderEdits) {
-    remove(fields, &edits.remove);
-    for (name, value) in &edits.set {
-        fields.set(name.as_str(), value.as_bytes());
-    }
+fn address(entry: &str) -> Option<SocketAddr> {
+    let bare = entry.strip_prefix('[').and_then(|it| it.strip_suffix(']'));
+    let named = match bare.unwrap_or(entry).parse() {
+        Ok(ip) => SocketAddr::new(ip, 0),
+        Err(_) => entry.parse().ok()?,
+    };
+    Some(SocketAddr::new(named.ip().to_canonical(), named.port()))
 }

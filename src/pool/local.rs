@@ -103,6 +103,10 @@ impl<T: Idle> Local<T> {
         read(&self.view().table.settings.config)
     }
 
+    pub fn with_table<R>(&self, read: impl FnOnce(&Table) -> R) -> R {
+        read(&self.view().table)
+    }
+
     pub fn pick(&self, ask: Ask<'_>) -> Result<Lease<T>, Refusal> {
         let view = self.view();
         let config = &view.table.settings.config;

@@ -101,7 +101,7 @@ fn accept(socket: &Socket, address: SocketAddr, listener: &Rc<ListenerState>) ->
         spawn_local(handshake(tcp, client));
     } else if config.protocol == Protocol::Http {
         downstream::serve(Stream::plain(tcp), client);
-    } else if config.routes.is_empty() {
+    } else if !routes.shared.router.reads_host() {
         spawn_local(tcp::serve(Stream::plain(tcp), client, None));
     } else {
         spawn_local(handshake(tcp, client));
@@ -194,7 +194,7 @@ async fn preamble(
         let name = (tls.get_ref().1.server_name().or(name.as_deref())).map(Box::from);
         return Ok((Stream::Tls(Box::new(tls.into())), name));
     }
-    if routes.config().protocol.is_http() || routes.config().routes.is_empty() {
+    if routes.config().protocol.is_http() || !routes.shared.router.reads_host() {
         return Ok((Stream::plain(tcp), None));
     }
     let decide = |bytes: &[u8]| match sni::peek(bytes) {

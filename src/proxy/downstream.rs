@@ -32,6 +32,11 @@ pub fn refuse_plain_http(stream: Stream, client: Client) {
 
 fn prepare(stream: Stream, client: Client) -> (HttpClient, Transport) {
     let traffic = client.listener().traffic.clone();
-    let client = HttpClient::new(client, &stream);
+    let chain = match &stream {
+        Stream::Tls(tls) => tls.get_ref().1.peer_certificates(),
+        Stream::Plain(_) => None,
+    };
+    let certificate = chain.and_then(<[_]>::first).map(|der| &**der);
+    let client = HttpClient::new(client, !stream.is_plain(), certificate);
     (client, Transport::new(stream, Some(traffic)))
 }

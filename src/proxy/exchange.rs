@@ -20,6 +20,7 @@ mod replay;
 mod report;
 mod respond;
 mod retry;
+mod split;
 mod state;
 mod sticky;
 mod upload;
@@ -56,8 +57,8 @@ pub async fn run(
             Err(Stop::ClientGone(ending)) => return exchange.client_gone(ending),
             Err(Stop::Error(error)) => error,
         },
-        Ok(Plan::Respond(response)) => {
-            return Box::pin(exchange.send_own(response, b"", After::Continue)).await;
+        Ok(Plan::Respond(response, body)) => {
+            return Box::pin(exchange.send_own(response, &body, After::Continue)).await;
         }
         Err(error) => error,
     };

@@ -3,6 +3,7 @@
 mod access_log;
 mod client;
 mod limits;
+mod pages;
 mod per_client;
 mod routes;
 mod socket;
@@ -11,7 +12,8 @@ mod state;
 pub use {
     access_log::{Ending, LogEntry, RequestFields, Side, millis},
     client::{Client, FIRST_BYTES},
-    routes::{Frontend, Matched, Routes, within},
+    pages::Pages,
+    routes::{Frontend, Matched, Routes, Target, within},
     socket::ListenSocket,
     state::{ConnectionSlot, ListenerState, Phase, Watch},
 };

@@ -39,7 +39,8 @@ struct Connection {
 pub fn serve(stream: Stream, client: Client, name: Option<Box<str>>) -> impl Future<Output = ()> {
     let routes = client.listener().routes();
     let mut entry = LogEntry::new(client.ends.client, client.accepted);
-    entry.matched = routes.find(name.as_deref(), "");
+    entry.matched =
+        routes.for_connection(client.ends.client.ip(), name.as_deref(), client.accepted);
     let mut this = Connection {
         stream,
         client,

@@ -1,6 +1,6 @@
 //! Fills in a redirect's target.
 
-use super::{host_name, path::push_escape};
+use super::{host::host_name, path::push_escape};
 use crate::config::Piece;
 
 /// The `Location` for a request. `host` may have a port. What comes from the client is escaped

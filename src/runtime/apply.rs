@@ -202,6 +202,7 @@ impl Runtime {
                 name: name.clone(),
                 config: listener.clone(),
                 router: Router::new(&listener.routes),
+                pages: files.pages.remove(name).unwrap_or_default(),
                 acceptor: files.acceptors.remove(name),
                 meter,
                 limits: old.map(|old| old.limits.clone()).unwrap_or_default(),

@@ -1,4 +1,4 @@
-//! The files that a configuration names: certificates, the token and the access log.
+//! The files that a configuration names: certificates, pages, the token and the access log.
 
 use std::{
     collections::BTreeMap,
@@ -15,6 +15,7 @@ use super::login;
 use crate::{
     config::{self, AccessLog, Config, Warnings},
     pool::{Login, Settings},
+    proxy::Pages,
     sink::Output,
     tls::{self, Acceptor, Connector},
 };
@@ -24,6 +25,7 @@ const MOST_TOKEN: u64 = 4096;
 /// What was read from them, by the name of the listener or pool.
 pub struct Files {
     pub(super) acceptors: BTreeMap<String, Acceptor>,
+    pub(super) pages: BTreeMap<String, Pages>,
     pub(super) settings: BTreeMap<String, Arc<Settings>>,
     pub(super) token: Option<Arc<str>>,
     pub(super) stamps: Stamps,
@@ -42,12 +44,18 @@ impl Files {
         };
         let mut files = Self {
             acceptors: BTreeMap::new(),
+            pages: BTreeMap::new(),
             settings: BTreeMap::new(),
             token: None,
             stamps,
             warnings: config.warnings.clone(),
         };
         for (name, listener) in &config.listeners {
+            match Pages::read(listener) {
+                Ok(pages) => drop(files.pages.insert(name.clone(), pages)),
+                Err(all) => (all.into_iter())
+                    .for_each(|(key, error)| note(format!("listeners.{name}.{key}"), error)),
+            }
             match listener
                 .tls
                 .as_ref()

@@ -6,11 +6,7 @@ use std::{
 };
 
 use super::{listing::specs, roster::Roster};
-use crate::{
-    config::{Action, Config},
-    discovery::Discovery,
-    pool,
-};
+use crate::{config::Config, discovery::Discovery, pool};
 
 /// The former names of pools, by their new ones.
 pub type Renames = BTreeMap<String, String>;
@@ -68,9 +64,9 @@ pub fn uses(config: &Config) -> HashMap<&str, BTreeSet<String>> {
             uses.entry(pool.as_str()).or_default().insert(name.clone());
         }
         for (index, route) in listener.routes.iter().enumerate() {
-            if let Action::Pool(pool) = &route.action {
+            for pool in route.action.pools() {
                 let route = format!("{name} route {index} of {}", listener.routes.len());
-                uses.entry(pool.as_str()).or_default().insert(route);
+                uses.entry(pool).or_default().insert(route);
             }
         }
     }

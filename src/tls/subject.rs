@@ -3,16 +3,15 @@
 use std::fmt::Write;
 
 use http::HeaderValue;
-use rustls::ServerConnection;
 use x509_parser::{
     asn1_rs::{Any, Tag, ToDer},
     parse_x509_certificate,
     x509::AttributeTypeAndValue,
 };
 
-/// The subject of the certificate that the client was verified by, in printable ASCII.
-pub fn subject(conn: &ServerConnection) -> Option<HeaderValue> {
-    let (_, certificate) = parse_x509_certificate(conn.peer_certificates()?.first()?).ok()?;
+/// The subject of a certificate, in printable ASCII.
+pub fn subject(der: &[u8]) -> Option<HeaderValue> {
+    let (_, certificate) = parse_x509_certificate(der).ok()?;
     let mut parts = Vec::new();
     for part in certificate.subject().iter() {
         let attributes: Option<Vec<_>> = part.iter().map(attribute).collect();

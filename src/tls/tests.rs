@@ -28,6 +28,10 @@ use x509_parser::asn1_rs::{Any, FromDer};
 use super::{Acceptor, verifier::Servers};
 use crate::config::{ClientAuth, Identity, ListenerTls, TlsVersion};
 
+fn subject(conn: &ServerConnection) -> Option<http::HeaderValue> {
+    super::subject(conn.peer_certificates()?.first()?)
+}
+
 static VERSIONS: [&SupportedProtocolVersion; 2] = [&TLS12, &TLS13];
 
 struct Cert {

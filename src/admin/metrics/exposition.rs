@@ -95,6 +95,11 @@ impl Exposition {
         self.line("", &Labels::new(&[]), None, value);
     }
 
+    pub async fn ratio(&mut self, labels: &[(&str, &str)], value: f64) -> Result<(), Gone> {
+        self.line("", &Labels::new(labels), None, value);
+        self.writer.pace().await
+    }
+
     pub async fn histogram(
         &mut self,
         labels: &[(&str, &str)],

@@ -4,7 +4,10 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::config::{listener::Listener, read::walk::Table};
+use crate::config::{
+    listener::Listener,
+    read::walk::{Table, Value},
+};
 
 pub fn lint(table: Table, listener: &Listener) {
     if listener.pools().next().is_none() && listener.routes.is_empty() {
@@ -21,19 +24,23 @@ pub fn lint(table: Table, listener: &Listener) {
         ));
     }
     for key in ["allow", "deny", "trusted_proxies", "accept_proxy_protocol"] {
-        for value in table.items(key) {
-            if let Some(net) = value.read::<IpNet>()
-                && net.addr().is_unspecified()
-                && net.prefix_len() == net.max_prefix_len()
-            {
-                value.warn(format_args!(
-                    "this is one address, which no client has; write \"{}/0\" for every client",
-                    net.addr()
-                ));
-            }
-        }
+        table.items(key).for_each(network);
     }
+    let routes = table.items("routes").filter_map(Value::table);
+    (routes.flat_map(|route| route.items("source"))).for_each(network);
     access(table, listener);
+}
+
+fn network(value: Value) {
+    if let Some(net) = value.read::<IpNet>()
+        && net.addr().is_unspecified()
+        && net.prefix_len() == net.max_prefix_len()
+    {
+        value.warn(format_args!(
+            "this is one address, which no client has; write \"{}/0\" for every client",
+            net.addr()
+        ));
+    }
 }
 
 fn access(table: Table, listener: &Listener) {

@@ -4,15 +4,15 @@ use std::collections::HashMap;
 
 use super::variables;
 use crate::config::{
-    headers::HeaderEdits,
+    action::Action,
     listener::Listener,
-    matcher::{HostMatch, PathMatch},
+    matcher::HostMatch,
     path_hint,
     print::quote,
     protocol::Protocol,
     read::walk::{Table, Value},
     redirect::Redirect,
-    route::{Action, Route},
+    route::Route,
 };
 
 pub fn lint(table: Table, listener: &Listener) {
@@ -20,19 +20,6 @@ pub fn lint(table: Table, listener: &Listener) {
     let routes: Vec<_> = tables.zip(&listener.routes).collect();
     for &(table, route) in &routes {
         conditions(table);
-        let set = |key| {
-            table
-                .section(key)
-                .value("set")
-                .map(Value::entries)
-                .unwrap_or_default()
-        };
-        for (name, value) in set("request_headers") {
-            variables::request_header(name, value);
-        }
-        for (_, value) in set("response_headers") {
-            variables::text(value, variables::FIXED);
-        }
         if let Action::Redirect(redirect) = &route.action
             && let Some(value) = table.section("redirect").value("to")
         {
@@ -122,14 +109,7 @@ fn target(value: Value, redirect: &Redirect, listener: &Listener) {
 
 /// Only the best host's routes are tried, so giving a host one route takes the others from it.
 fn lost_catch_all(routes: &[(Table, &Route)], listener: &Listener) {
-    let takes_all = |route: &Route| match &route.path {
-        PathMatch::Any => true,
-        PathMatch::Prefix(path) => path == "/",
-        PathMatch::Regex(pattern) => {
-            ["", "/", "^/", ".*", "^.*", "^.*$", "^/.*"].contains(&pattern.0.as_str())
-        }
-        PathMatch::Exact(_) => false,
-    };
+    let takes_all = |route: &Route| route.conditions.is_empty() && route.path.takes_all();
     // By host as the file spells it, and "" for no host.
     let mut catch_alls = HashMap::new();
     for (index, (_, route)) in routes.iter().enumerate().filter(|(_, it)| takes_all(it.1)) {
@@ -167,10 +147,12 @@ fn report_loss(
     listener: &Listener,
 ) {
     let edits = [&lost.request_headers, &lost.response_headers];
-    let edits_nothing = edits.iter().all(|edits| **edits == HeaderEdits::default());
+    let edits_nothing = edits.iter().all(|edits| edits.is_empty());
     let action = match &lost.action {
         Action::Pool(pool) if listener.pool.as_ref() == Some(pool) && edits_nothing => return,
         Action::Pool(pool) => format!("pool = {}", quote(pool)),
+        Action::Split(_) => "split = { … }".into(),
+        Action::Respond(respond) => format!("respond = {{ status = {} }}", respond.status),
         Action::Redirect(redirect) => format!(
             "redirect = {{ to = {}, status = {} }}",
             quote(&redirect.target()),

@@ -56,7 +56,8 @@ pub fn text(value: Value, fix: &str) {
     }
 }
 
-pub fn request_header(name: &str, value: Value) {
+/// `otherwise` is the fix where evenkeel does not send the same by itself.
+pub fn request_header(name: &str, value: Value, otherwise: &str) {
     let name = name.parse::<HeaderName>().ok();
     let is_address = |found: &str| {
         [
@@ -78,7 +79,7 @@ pub fn request_header(name: &str, value: Value) {
         _ if value.text().and_then(find).is_some_and(is_address) => {
             "remove this header, and have the server read X-Real-IP"
         }
-        _ => FIXED,
+        _ => otherwise,
     };
     text(value, fix);
 }

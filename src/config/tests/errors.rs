@@ -3,7 +3,7 @@
 use super::*;
 
 #[track_caller]
-fn refused(text: &str, key: &str, part: &str) {
+pub(super) fn refused(text: &str, key: &str, part: &str) {
     let error = read(text).expect_err(text);
     let [message] = &error.messages()[..] else {
         panic!("wanted one error for:\n{text}\n{error}");

@@ -163,7 +163,16 @@ fn hosts() -> Vec<toml::Value> {
                  routes = { path = '/', pool = 'NAME', request_headers = {}, response_headers = {} }";
     let pool = "servers = { address = 'a:1' }\nsticky.by = 'cookie'\ntls.chain = 'a'\ncheck = {}\n\
                 breaker.window.duration = '1s'";
+    let replace = "replace = { name = 'A', regex = 'a', with = 'b' }";
+    let edits = format!("request_headers.{replace}\nresponse_headers.{replace}\n");
     let texts = [
+        file(
+            "http",
+            &format!("{edits}[listeners.NAME.routes]\npool = 'p'\n{edits}"),
+            "",
+        ),
+        file("http", "routes.respond = {}", ""),
+        file("http", "routes.respond.status = 403", ""),
         file("https", https, pool) + "[admin]\n[log]\n[dns]",
         file(
             "http",

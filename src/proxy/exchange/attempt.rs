@@ -10,7 +10,7 @@ use http::StatusCode;
 
 use super::{deadline::Wait, downstream::Downstream, error::ProxyError, state::Exchange};
 use crate::{
-    http::{Request, Response, forwarding},
+    http::{Request, Response, edits},
     proxy::{
         listener::Ending,
         upstream::{self, Failure, Lease, Pool, Reuse, Upstream, Wanted},
@@ -128,8 +128,9 @@ impl<D: Downstream> Exchange<'_, D> {
         if response.status == StatusCode::CONTINUE {
             return self.send_continue();
         }
-        if let Some(route) = self.report.route() {
-            forwarding::remove(&mut response.fields, &route.response_headers.remove);
+        let all = self.report.routes.response_edits(self.report.entry.matched);
+        for own in all.into_iter().flatten() {
+            edits::remove(&mut response.fields, own);
         }
         self.downstream.send_interim(&response);
     }

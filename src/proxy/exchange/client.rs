@@ -1,14 +1,13 @@
 //! What the requests of one client connection share.
 
-use std::cell::Cell;
+use std::{cell::Cell, net::IpAddr};
 
+use base64::{Engine, prelude::BASE64_STANDARD};
 use http::HeaderValue;
-use tokio_rustls::TlsStream;
 
 use crate::{
     config,
     http::forwarding::Sender,
-    net::Stream,
     proxy::{
         listener::{Client, within},
         upstream::PrivateConnections,
@@ -23,36 +22,48 @@ pub struct HttpClient {
     pub is_tls: bool,
     pub private: PrivateConnections,
     address: Box<str>,
-    subject: Option<Box<HeaderValue>>,
+    certificate: Option<Box<Certificate>>,
+}
+
+/// The one that the client was verified by.
+struct Certificate {
+    subject: Option<HeaderValue>,
+    base64: String,
 }
 
 impl HttpClient {
-    pub fn new(tcp: Client, stream: &Stream) -> Self {
+    /// `certificate` is the client's, in DER.
+    pub fn new(tcp: Client, is_tls: bool, certificate: Option<&[u8]>) -> Self {
         thread_local!(static NEXT_ID: Cell<u64> = const { Cell::new(0) });
-        let subject = match stream {
-            Stream::Tls(tls) => match &**tls {
-                TlsStream::Server(tls) => tls::subject(tls.get_ref().1).map(Box::new),
-                TlsStream::Client(_) => None,
-            },
-            Stream::Plain(_) => None,
-        };
+        let certificate = certificate.map(|der| {
+            let (subject, base64) = (tls::subject(der), BASE64_STANDARD.encode(der));
+            Box::new(Certificate { subject, base64 })
+        });
         Self {
             id: NEXT_ID.replace(NEXT_ID.get() + 1),
-            is_tls: !stream.is_plain(),
+            is_tls,
             private: PrivateConnections::default(),
             address: tcp.ends.client.ip().to_string().into(),
-            subject,
+            certificate,
             tcp,
         }
     }
 
-    pub(super) fn as_sender(&self, listener: &config::Listener) -> Sender<'_> {
+    /// In base64, or empty.
+    pub(super) fn certificate(&self) -> &str {
+        self.certificate.as_ref().map_or("", |it| &it.base64)
+    }
+
+    /// `client` is the address that counts as the client's.
+    pub(super) fn as_sender(&self, listener: &config::Listener, client: IpAddr) -> Sender<'_> {
         let ip = self.tcp.ends.client.ip();
         Sender {
             ip,
             address: &self.address,
+            client,
             is_tls: self.is_tls,
-            subject: self.subject.as_deref().map(HeaderValue::as_bytes),
+            subject: (self.certificate.as_ref())
+                .and_then(|it| Some(it.subject.as_ref()?.as_bytes())),
             is_trusted: within(&listener.trusted_proxies, ip),
         }
     }

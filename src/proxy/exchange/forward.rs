@@ -8,13 +8,14 @@ use super::{
     downstream::Downstream,
     error::ProxyError,
     retry::{self, Facts, Retry},
+    split::key_of,
     state::Exchange,
     sticky::StickyCookie,
 };
 use crate::{
     balance, clock,
-    config::{self, HashKey, HttpVersion, Strategy},
-    http::{Name, Request, Response, target},
+    config::{self, HttpVersion, Strategy},
+    http::{Name, Request, Response},
     pool::Ask,
     proxy::{
         listener::Ending,
@@ -47,7 +48,7 @@ impl<D: Downstream> Exchange<'_, D> {
         }
         let client = self.client;
         let ask = Ask {
-            client: client.tcp.ends.client.ip(),
+            client: self.report.entry.client.ip(),
             key,
             cookie: (client.private.server(pool))
                 .or(cookie.as_ref().and_then(StickyCookie::server)),
@@ -135,13 +136,8 @@ impl<D: Downstream> Exchange<'_, D> {
             self.upload.expects_continue = fields.has(Name::Expect);
             self.is_grpc = fields.is_grpc();
         }
-        let key = match &config.hash_key {
-            _ if config.strategy != Strategy::Hash => None,
-            HashKey::SourceIp => None,
-            HashKey::Path => Some(target::split(request.target()).0),
-            HashKey::Header(name) => fields.find(name.as_str()),
-            HashKey::Cookie(name) => fields.cookie(name),
-        };
+        let hashes = config.strategy == Strategy::Hash;
+        let key = hashes.then(|| key_of(request, &config.hash_key)).flatten();
         let is_shared = (self.report.routes.target(self.report.entry.matched)).shares_cookie_name;
         let cookie = StickyCookie::read(&pool.pool.name, config, is_shared, fields);
         (key.map(balance::key), cookie)

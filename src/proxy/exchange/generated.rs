@@ -5,6 +5,7 @@ use std::{
     task::{Context, Poll, ready},
 };
 
+use bytes::Bytes;
 use h2::Reason;
 
 use super::{
@@ -26,9 +27,13 @@ use crate::{
 impl<D: Downstream> Exchange<'_, D> {
     pub async fn send_error(mut self, error: ProxyError) -> End {
         self.report.ending = Some(Ending(Side::Evenkeel, error.reason()));
-        let (response, body) = error.to_response();
-        self.send_own(response, body.as_bytes(), error.after())
-            .await
+        let (mut response, text) = error.to_response();
+        let pages = &self.report.routes.shared.pages;
+        let body = match pages.of_error(error.status.as_u16()) {
+            Some(page) => page.put_in(&mut response),
+            None => Bytes::from(text),
+        };
+        self.send_own(response, &body, error.after()).await
     }
 
     /// Sends a response that we generated.
@@ -65,11 +70,16 @@ impl<D: Downstream> Exchange<'_, D> {
     }
 }
 
+/// A slow client holds a copy of at most this much of a page.
+const PIECE: usize = 16 << 10;
+
 struct OwnBody<'a>(&'a [u8]);
 
 impl Source for OwnBody<'_> {
     fn poll_next(&mut self, _: &mut Context<'_>) -> Next<'_> {
-        let (data, is_last) = (Data::Borrowed(self.0), true);
+        let (piece, rest) = self.0.split_at(self.0.len().min(PIECE));
+        self.0 = rest;
+        let (data, is_last) = (Data::Borrowed(piece), rest.is_empty());
         Poll::Ready(Ok(Event::Data { data, is_last }))
     }
 }

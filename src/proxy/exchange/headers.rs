@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     clock,
-    http::{Fields, Name, Response, forwarding},
+    http::{Fields, Name, Response, edits},
     proxy::{stream::SinkClosed, upstream::Lease},
 };
 
@@ -19,8 +19,10 @@ impl<D: Downstream> Exchange<'_, D> {
         after: After,
     ) -> Result<(), SinkClosed> {
         self.report.status = response.status.as_u16();
-        if let Some(route) = self.report.route() {
-            forwarding::edit(&mut response.fields, &route.response_headers);
+        let all = self.report.routes.response_edits(self.report.entry.matched);
+        for own in all.into_iter().flatten() {
+            let variables = self.report.variables(self.client);
+            edits::apply(&mut response.fields, own, &variables);
         }
         if !response.fields.has(Name::Date) {
             add_date(&mut response.fields);

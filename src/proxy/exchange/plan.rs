@@ -2,23 +2,23 @@
 
 use std::rc::Rc;
 
+use bytes::Bytes;
 use http::{Method, StatusCode};
 
-use super::{client::HttpClient, compress, error::ProxyError, rate_limit, report::Report};
+use super::{client::HttpClient, compress, error::ProxyError, rate_limit, report::Report, split};
 use crate::{
-    config::{Action, HttpVersion, PathMatch, Redirect, Route},
-    http::{Framing, Name, Request, Response, forwarding, target, validate},
+    config::{Action, ClientAddress, HttpVersion, Redirect, Respond},
+    http::{Framing, Name, Request, Response, edits, forwarding, target, validate},
     proxy::{
-        listener::{Ending, Matched, Routes, Side},
+        listener::{Ending, Matched, Side, within},
         upstream::Pool,
     },
-    route,
+    route::{self, Incoming},
 };
 
 pub enum Plan {
     Forward(Rc<Pool>),
-    /// With no body.
-    Respond(Response),
+    Respond(Response, Bytes),
 }
 
 pub fn plan(
@@ -27,7 +27,18 @@ pub fn plan(
     report: &mut Report,
 ) -> Result<Plan, ProxyError> {
     let (routes, config) = (&report.routes, report.routes.config());
+    let is_trusted = |ip| within(&config.trusted_proxies, ip);
+    if config.client_address == ClientAddress::Forwarded
+        && is_trusted(client.tcp.ends.client.ip())
+        && let Some(named) = forwarding::named_client(&request.fields, is_trusted)
+    {
+        report.entry.client = named;
+    }
     validate::request(request, client.tcp.ends.called)?;
+    if routes.uses_host {
+        let host = route::plain_host(host(request)).unwrap_or_default();
+        report.host = host.to_ascii_lowercase().into();
+    }
     rate_limit::check(request, report)?;
     if (config.max_body_size).is_some_and(|most| request.framing.length() > Some(most)) {
         return Err(ProxyError::BODY_TOO_LARGE);
@@ -35,28 +46,39 @@ pub fn plan(
     if validate::is_last_hop(request) {
         report.ending = Some(Ending(Side::Evenkeel, "max_forwards"));
         return match request.method {
-            Method::OPTIONS => Ok(Plan::Respond(Response::new(
-                StatusCode::OK,
-                Framing::Length(0),
-            ))),
+            Method::OPTIONS => Ok(Plan::Respond(
+                Response::new(StatusCode::OK, Framing::Length(0)),
+                Bytes::new(),
+            )),
             _ => Err(ProxyError::METHOD),
         };
     }
-    let matched = find_route(routes, request);
+    // First, so that no condition sees a forwarding header that the client made up.
+    forwarding::add(request, &client.as_sender(config, report.entry.client.ip()));
+    let matched = find_route(request, client, report);
     report.entry.matched = matched;
     rate_limit::check(request, report)?;
     report.negotiation = compress::negotiate(request, report);
     let route = routes.route(matched);
-    if let Some(Action::Redirect(to)) = route.map(|route| &route.action) {
-        report.ending = Some(Ending(Side::Evenkeel, "redirect"));
-        return Ok(Plan::Respond(redirect(to, request)));
+    match route.map(|route| &route.action) {
+        Some(Action::Redirect(to)) => {
+            report.ending = Some(Ending(Side::Evenkeel, "redirect"));
+            return Ok(Plan::Respond(redirect(to, request), Bytes::new()));
+        }
+        Some(action @ Action::Respond(fixed)) => {
+            let reason = if action.is_denial() {
+                "denied"
+            } else {
+                "respond"
+            };
+            report.ending = Some(Ending(Side::Evenkeel, reason));
+            return Ok(respond(fixed, client, report));
+        }
+        _ => {}
     }
     let pool = routes.target(matched).pool.clone();
     let pool = pool.ok_or(ProxyError::NO_ROUTE)?;
-    forwarding::add(request, &client.as_sender(config));
-    if let Some(route) = route {
-        rewrite(request, route);
-    }
+    rewrite(request, client, report);
     // Java's clients offer this on every plain request (RFC 2817). HTTP/2 has no such thing.
     if request.offers(b"TLS") && pool.with_config(|pool| pool.http_version == HttpVersion::Http2) {
         request.ignore_upgrade();
@@ -70,12 +92,35 @@ fn host(request: &Request) -> &str {
     str::from_utf8(host).unwrap_or_default()
 }
 
-fn find_route(routes: &Routes, request: &Request) -> Matched {
-    if routes.config().routes.is_empty() {
+fn find_route(request: &Request, client: &HttpClient, report: &Report) -> Matched {
+    if report.routes.config().routes.is_empty() {
         return Matched::Fallback;
     }
-    let (path, _) = target::split(request.target());
-    routes.find(Some(host(request)), &target::text(path))
+    let matched = report.routes.find(&Incoming {
+        client: report.entry.client.ip(),
+        host: Some(host(request)),
+        path: &target::text(target::split(request.target()).0),
+        request: Some(request),
+    });
+    split::choose(matched, request, client, report)
+}
+
+fn respond(respond: &Respond, client: &HttpClient, report: &Report) -> Plan {
+    let status = StatusCode::from_u16(respond.status).unwrap_or_default();
+    let framing = match status {
+        StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED => Framing::Omitted(None),
+        _ => Framing::Length(0),
+    };
+    let (mut response, pages) = (Response::new(status, framing), &report.routes.shared.pages);
+    let own = (report.entry.matched.index()).and_then(|index| pages.of_route(index));
+    let page = own.or_else(|| pages.of_error(respond.status));
+    let body = page.map_or(Bytes::new(), |page| page.put_in(&mut response));
+    edits::set(
+        &mut response.fields,
+        &respond.headers,
+        &report.variables(client),
+    );
+    Plan::Respond(response, body)
 }
 
 fn redirect(redirect: &Redirect, request: &Request) -> Response {
@@ -88,11 +133,14 @@ fn redirect(redirect: &Redirect, request: &Request) -> Response {
     response
 }
 
-fn rewrite(request: &mut Request, route: &Route) {
-    forwarding::edit(&mut request.fields, &route.request_headers);
-    if let (true, PathMatch::Prefix(prefix)) = (route.strip_prefix, &route.path) {
+fn rewrite(request: &mut Request, client: &HttpClient, report: &Report) {
+    let all = report.routes.request_edits(report.entry.matched);
+    for own in all.into_iter().flatten() {
+        edits::apply(&mut request.fields, own, &report.variables(client));
+    }
+    if let Some((old, new)) = report.route().and_then(|route| route.prefix_change()) {
         let (path, _) = target::split(request.target());
-        let rest = route::strip_prefix(path, prefix);
-        request.set_target(&[&rest, &request.target()[path.len()..]].concat());
+        let changed = route::replace_prefix(path, old, new);
+        request.set_target(&[&changed, &request.target()[path.len()..]].concat());
     }
 }

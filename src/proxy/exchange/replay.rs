@@ -3,8 +3,7 @@
 use std::task::{Context, Poll, ready};
 
 use crate::{
-    config::HeaderEdits,
-    http::{Fields, Framing, forwarding},
+    http::{Fields, Framing, edits::Edits, forwarding},
     proxy::stream::{BodyError, Data, Event, Next, Raw, Source},
 };
 
@@ -55,8 +54,8 @@ pub struct Reading<'a, S> {
     pub replay: &'a mut Replay,
     pub client: &'a mut S,
     pub position: u64,
-    /// The route's, which trailers must not get around.
-    pub edits: Option<&'a HeaderEdits>,
+    /// The request's, which trailers must not get around.
+    pub edits: Edits<'a>,
 }
 
 impl<S: Source> Source for Reading<'_, S> {

@@ -11,6 +11,7 @@ use crate::{
     http::{
         Name, Request,
         compression::{Coding, Negotiation},
+        edits::Variables,
         target,
     },
     pool::Server,
@@ -31,6 +32,9 @@ pub struct Report {
     pub ending: Option<Ending>,
     /// Only where `compress` is set.
     pub negotiation: Option<Negotiation>,
+    /// These two only where a format uses them.
+    pub host: Box<str>,
+    request_id: Option<[u8; 32]>,
     is_counted: bool,
     /// Only where there is an access log.
     details: Option<Box<Details>>,
@@ -44,8 +48,10 @@ struct Details {
 impl Report {
     pub fn new(client: &HttpClient, request: Option<&Request>) -> Self {
         let routes = client.tcp.listener().routes();
+        let request_id = routes.uses_request_id.then(new_request_id);
         let details = routes.shared.access_log.as_ref().map(|_| {
-            let request = request.map(describe).unwrap_or_default();
+            let mut request = request.map(describe).unwrap_or_default();
+            request.request_id = request_id.map(|id| String::from_utf8_lossy(&id).into());
             let server = None;
             Box::new(Details { request, server })
         });
@@ -54,6 +60,8 @@ impl Report {
             status: CLIENT_LEFT,
             ending: None,
             negotiation: None,
+            host: Box::default(),
+            request_id,
             is_counted: false,
             details,
             routes,
@@ -62,6 +70,17 @@ impl Report {
 
     pub fn route(&self) -> Option<&Route> {
         self.routes.route(self.entry.matched)
+    }
+
+    pub fn variables<'a>(&'a self, client: &'a HttpClient) -> Variables<'a> {
+        Variables {
+            client_ip: self.entry.client.ip(),
+            host: &self.host,
+            is_tls: client.is_tls,
+            port: client.tcp.ends.called.port(),
+            request_id: self.request_id.as_ref().map_or(&[], |id| id),
+            client_cert: client.certificate(),
+        }
     }
 
     pub fn trying(&mut self, lease: &Lease, servers_before: usize) {
@@ -103,6 +122,12 @@ impl Drop for Report {
             (self.entry).log(&self.routes, server, Some(&details.request), ending);
         }
     }
+}
+
+/// In hexadecimal.
+fn new_request_id() -> [u8; 32] {
+    let random = fastrand::u128(..);
+    std::array::from_fn(|at| b"0123456789abcdef"[(random >> (4 * at)) as usize & 15])
 }
 
 /// As the client sent it, before any check or edit.

@@ -79,7 +79,7 @@ impl<'a, D: Downstream> Exchange<'a, D> {
         cx: &mut Context<'_>,
         server: &mut Upstream,
     ) -> Result<(), BodyError> {
-        let edits = self.report.route().map(|route| &route.request_headers);
+        let edits = self.report.routes.request_edits(self.report.entry.matched);
         self.upload.poll(cx, self.downstream, server, edits)
     }
 

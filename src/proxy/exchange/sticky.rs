@@ -9,7 +9,7 @@ use crate::{
     balance,
     config::{self, SameSite, StickyBy},
     http::Fields,
-    proxy::upstream::Lease,
+    proxy::upstream::{Lease, Pool},
 };
 
 /// How often in one `ttl` a busy client's cookie is set again.
@@ -58,6 +58,13 @@ impl StickyCookie {
 
     pub fn server(&self) -> Option<u64> {
         self.sent.map(|(server, _)| server)
+    }
+
+    /// Whether this pool set it. A cookie under the other name may be another pool's.
+    pub fn is_from(&self, pool: &Pool) -> bool {
+        self.sent.is_some_and(|(server, period)| {
+            period.is_some() || pool.with_table(|table| table.has_server(server))
+        })
     }
 
     /// Sets it, unless the client holds what it should.

@@ -7,7 +7,7 @@ use super::{
     replay::{Reading, Replay},
 };
 use crate::{
-    config::HeaderEdits,
+    http::edits::Edits,
     proxy::{
         stream::{BodyError, Source},
         upstream::Upstream,
@@ -45,7 +45,7 @@ impl Upload {
         cx: &mut Context<'_>,
         client: &mut impl Source,
         server: &mut Upstream,
-        edits: Option<&HeaderEdits>,
+        edits: Edits<'_>,
     ) -> Result<(), BodyError> {
         if self.is_stopped {
             return Ok(());

@@ -51,6 +51,8 @@ pub struct RequestFields {
     pub response_ms: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub encoding: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request_id: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -60,6 +62,8 @@ struct Line<'a> {
     protocol: &'static str,
     client: SocketAddr,
     pool: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    split_share: Option<f64>,
     server: Option<&'a str>,
     #[serde(flatten)]
     request: Option<&'a RequestFields>,
@@ -111,6 +115,7 @@ impl LogEntry {
             protocol: routes.config().protocol.name(),
             client: self.client,
             pool: routes.target(self.matched).pool_name(),
+            split_share: routes.target(self.matched).share,
             server,
             request,
             tries: self.tries,

@@ -6,7 +6,6 @@ use rustls::{
 };
 
 use super::*;
-use crate::tls::subject;
 
 fn server() -> Cert {
     Cert::named(&["a.test"], None)

@@ -6,7 +6,7 @@ use tokio::{
 use super::*;
 use crate::{
     config::PoolTls,
-    tls::{Alpn, Connector, Warnings, chain::Purpose, client_failure, subject, trust::Trust},
+    tls::{Alpn, Connector, Warnings, chain::Purpose, client_failure, trust::Trust},
 };
 
 fn trusting(folder: &Folder, ca: &Cert) -> PoolTls {
