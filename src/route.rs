@@ -4,6 +4,7 @@
 //! then matched against every other way in which a server may read it.
 
 mod conditions;
+mod denials;
 mod group;
 mod host;
 mod incoming;
