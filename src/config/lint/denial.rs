@@ -1,6 +1,9 @@
 //! Routes that outrank a denial, and so let requests past it.
 
-use std::{cell::OnceCell, collections::HashMap};
+use std::{
+    cell::{Cell, OnceCell},
+    collections::HashMap,
+};
 
 use regex_syntax::hir::{Look, literal::Extractor};
 
@@ -21,12 +24,15 @@ struct Entry<'a> {
     table: Table<'a>,
     route: &'a Route,
     starts: OnceCell<Vec<Start>>,
+    is_reported: Cell<bool>,
 }
 
 /// The routes of one host, or those with none.
 struct Site<'a> {
     host: Option<&'a HostMatch>,
-    entries: Vec<&'a Entry<'a>>,
+    /// Those with an expression first, as they most often guard another route.
+    denials: Vec<&'a Entry<'a>>,
+    others: Vec<&'a Entry<'a>>,
 }
 
 pub fn lint(table: Table, listener: &Listener) {
@@ -40,6 +46,7 @@ pub fn lint(table: Table, listener: &Listener) {
             table,
             route,
             starts: OnceCell::new(),
+            is_reported: Cell::new(false),
         })
         .collect();
     let sites = sites(&entries);
@@ -57,7 +64,11 @@ pub fn lint(table: Table, listener: &Listener) {
                     && takes_from(host, site.host, other_place < place)
                     && !other.denials().any(|own| covers(own.route, denial.route))
                 {
-                    report_host(other.entries[0], host, denial);
+                    report_host(
+                        other.others.first().unwrap_or_else(|| &other.denials[0]),
+                        host,
+                        denial,
+                    );
                 }
             }
         }
@@ -75,24 +86,34 @@ fn sites<'a>(entries: &'a [Entry<'a>]) -> Vec<Site<'a>> {
         {
             let place = *places.entry(format!("{host:?}")).or_insert(sites.len());
             if place == sites.len() {
-                let entries = Vec::new();
-                sites.push(Site { host, entries });
+                let (denials, others) = Default::default();
+                sites.push(Site {
+                    host,
+                    denials,
+                    others,
+                });
             }
-            sites[place].entries.push(entry);
+            match entry.route.action.is_denial() {
+                true => sites[place].denials.push(entry),
+                false => sites[place].others.push(entry),
+            }
         }
+    }
+    for site in &mut sites {
+        (site.denials).sort_by_key(|it| !matches!(it.route.path, PathMatch::Regex(_)));
     }
     sites
 }
 
 impl<'a> Site<'a> {
     fn denials(&self) -> impl Iterator<Item = &'a Entry<'a>> {
-        (self.entries.iter().copied()).filter(|entry| entry.route.action.is_denial())
+        self.denials.iter().copied()
     }
 
     /// The routes above it with the same path, which say who may pass.
     fn exceptions(&self, denial: &Entry) -> impl Iterator<Item = &'a Entry<'a>> {
-        let above = (self.entries.iter().copied()).take_while(|it| it.index < denial.index);
-        above.filter(|it| it.route.path == denial.route.path && !it.route.action.is_denial())
+        let above = (self.others.iter().copied()).take_while(|it| it.index < denial.index);
+        above.filter(|it| it.route.path == denial.route.path)
     }
 
     /// Whether it says so, or denies just whatever no other route takes.
@@ -105,11 +126,7 @@ impl<'a> Site<'a> {
 
     fn lint_paths(&self, denial: &Entry) {
         let (index, denied) = (denial.index, denial.route);
-        for other in self
-            .entries
-            .iter()
-            .filter(|it| !it.route.action.is_denial())
-        {
+        for other in self.others.iter().filter(|it| !it.is_reported.get()) {
             let route = other.route;
             let outranks = match (&route.path, &denied.path) {
                 _ if route.path == denied.path => false,
@@ -124,6 +141,7 @@ impl<'a> Site<'a> {
                 || (self.exceptions(denial)).any(|it| route.conditions.imply(&it.route.conditions));
             let is_guarded = || self.denials().any(|guard| guards(guard, other, denial));
             if outranks && other.overlaps(denial) && !is_exception() && !is_guarded() {
+                other.is_reported.set(true);
                 report_path(other, denial);
             }
         }

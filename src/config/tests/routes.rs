@@ -143,6 +143,18 @@ fn routes_that_outrank_a_denial() {
 }
 
 #[test]
+fn thousands_of_denials_beside_an_expression() {
+    let denials = String::from_iter((0..3000).map(|n| format!("{{ path = '/a/{n}', DENY }},")));
+    let open = "{ path_regex = 'png', PASS }";
+    warns(
+        &format!("{denials}{open}"),
+        "routes[3000].path_regex",
+        "routes[0] denies",
+    );
+    is_clean(&format!("{denials}{{ path_regex = '^/a/', DENY }}, {open}"));
+}
+
+#[test]
 #[rustfmt::skip]
 fn variables_that_are_not_filled_in() {
     warns("{ PASS, request_headers.set.A = '{request_id}' }", "set.A", r#"{ format = "{request_id}" }"#);

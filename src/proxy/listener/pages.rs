@@ -70,7 +70,7 @@ impl Pages {
         for (status, path) in &listener.error_pages.0 {
             read(format!("error_pages.{status}"), path);
         }
-        for status in 400..600 {
+        for status in (400..600).filter(|_| !listener.error_pages.0.is_empty()) {
             let page = (listener.error_pages.get(status)).and_then(|path| files.get(path));
             pages.by_status.extend(page.map(|it| (status, it.clone())));
         }
