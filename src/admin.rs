@@ -2,6 +2,7 @@
 
 mod acceptor;
 mod access;
+mod acme;
 mod changes;
 mod connection;
 mod events;

@@ -2,6 +2,7 @@
 //!
 //! Each table of the file is declared once, with the macro in `section`.
 
+mod acme;
 mod action;
 mod address;
 mod address_hint;
@@ -61,6 +62,7 @@ mod zone;
 #[cfg(test)]
 pub use status::StatusSet;
 pub use {
+    acme::Acme,
     action::Action,
     address::*,
     breaker::*,

@@ -1,5 +1,6 @@
 //! A layer-4/7 load balancer. Its interface is the `evenkeel` command and its file.
 
+mod acme;
 mod admin;
 mod balance;
 mod breaker;
@@ -17,6 +18,7 @@ mod limit;
 mod meter;
 mod net;
 mod pool;
+mod private_file;
 mod proxy;
 mod route;
 mod runtime;

@@ -47,6 +47,7 @@ pub use {
 };
 
 use crate::{
+    acme,
     check::Checker,
     config::Config,
     discovery::Discovery,
@@ -86,6 +87,7 @@ pub struct Runtime {
     checker: Checker,
     discovery: Discovery,
     kernel: Kernel,
+    acme: acme::Manager,
     hub: Arc<Hub>,
     /// With where this process began to hand over, from which on the notices are for it.
     notices: (Notices, u64),
@@ -107,6 +109,8 @@ impl Runtime {
         let mut dns_rest = Instant::now();
         let leaving = loop {
             self.note_readiness().await;
+            // A change of configuration pauses it, and so does an upgrade that then fails.
+            self.acme.resume();
             let (command, reply) = tokio::select! {
                 signal = self.signals.next() => match signal {
                     Signal::Stop if self.delay_stop() => continue,
@@ -223,6 +227,7 @@ impl Runtime {
         let parts = [
             ("checker", self.checker.is_alive()),
             ("kernel forwarder", self.kernel.is_alive()),
+            ("ACME client", self.acme.is_alive()),
             ("admin server", admin_alive),
         ];
         if let Some((part, _)) = parts.iter().find(|(_, alive)| !alive) {

@@ -5,11 +5,13 @@ mod binary;
 mod blocks;
 mod cause;
 mod chain;
+mod challenge;
 mod choose;
 mod connector;
 mod folder;
 mod identity;
 mod invalid_name;
+mod issued;
 mod names;
 mod p384;
 mod p521;
@@ -33,11 +35,13 @@ use crate::config::{Config, Identity};
 pub use {
     acceptor::Acceptor,
     cause::{client_failure, server_failure},
+    challenge::Challenge,
     connector::{Alpn, Connector},
     folder::files_in,
     invalid_name::{ChangedHello, Opening},
+    issued::Issued,
     subject::subject,
-    warnings::{Warnings, unix_now},
+    warnings::{Validity, Warnings, unix_now},
 };
 
 /// Every certificate, key and CA file or folder, sorted, each once.
@@ -61,6 +65,7 @@ pub fn files(config: &Config) -> Vec<PathBuf> {
     {
         files.extend(tls.identity.iter().flat_map(both).chain(&tls.ca));
     }
+    files.extend(config.acme.iter().flat_map(|acme| &acme.ca));
     files.sort();
     files.dedup();
     files.into_iter().cloned().collect()

@@ -1,5 +1,6 @@
 //! What a scrape reports. Everything is read when asked, so what is gone is not exported.
 
+mod acme;
 mod compression;
 mod exposition;
 mod limits;
@@ -22,7 +23,7 @@ use exposition::{Exposition, Kind};
 const TEXT_FORMAT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub async fn scrape(client: &Connection) -> Response {
-    let (pools, listeners): (_, Vec<_>) = {
+    let (pools, mut listeners): (_, Vec<_>) = {
         let snapshot = client.snapshot();
         (
             pools::read(&snapshot),
@@ -31,9 +32,11 @@ pub async fn scrape(client: &Connection) -> Response {
     };
     let shares = read_shares(&client.snapshot());
     let vitals = client.handle.vitals.clone();
+    acme::add_expiries(&mut listeners, &vitals.acme);
     response::streamed(TEXT_FORMAT, &client.slot, |writer| async move {
         let mut out = Exposition::new(writer);
         write_vitals(&mut out, &vitals).await?;
+        acme::write(&mut out, &vitals.acme).await?;
         process::write(&mut out);
         write_listeners(&mut out, &listeners).await?;
         write_requests(&mut out, &listeners).await?;

@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{
+    acme,
     connection::Connection,
     limits,
     listeners::pools_of,
@@ -37,6 +38,8 @@ pub fn summary(client: &Connection) -> Response {
         .pools
         .values()
         .map(|pool| pool_totals(&snapshot, pool));
+    let names = vitals.acme.names.load();
+    let warnings = snapshot.warnings.iter().cloned();
     let summary = json!({
         "version": env!("CARGO_PKG_VERSION"),
         "pid": std::process::id(),
@@ -45,7 +48,8 @@ pub fn summary(client: &Connection) -> Response {
         "last_reload_successful": !vitals.last_reload_failed.load(Relaxed),
         "state_file_error": vitals.state_file_error.load_full(),
         "drain_timeout_seconds": snapshot.config.drain_timeout.as_secs_f64(),
-        "warnings": snapshot.warnings,
+        "warnings": warnings.chain(names.iter().filter_map(acme::warning)).collect::<Value>(),
+        "acme": names.iter().map(acme::view).collect::<Value>(),
         "listeners": listeners.collect::<Value>(),
         "pools": pools.collect::<Value>(),
     });

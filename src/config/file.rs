@@ -10,6 +10,7 @@ use std::{
 };
 
 use super::{
+    acme::{ACME, Acme},
     address::ServerAddress,
     environment::Environment,
     listener::{Forwarding, LISTENER, Listener},
@@ -53,6 +54,8 @@ section! {
         log: Log = Computed, LOG, read |table, _| Log::read_keys(table.section("log"), &());
         /// How the names of servers are resolved.
         dns: Dns = Computed, DNS, read |table, _| Dns::read_keys(table.section("dns"), &());
+        /// The authority that issues the certificates for `tls.acme`.
+        acme: Option<Acme> = Unset, ACME;
         // These two depend on each other, so `Config::read` fills them in.
         /// What receives traffic, by name.
         listeners: BTreeMap<String, Arc<Listener>> = Unset, Named(&LISTENER),

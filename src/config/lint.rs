@@ -2,6 +2,7 @@
 //!
 //! It runs only on a file with no errors, so a list in the `Config` lines up with that in the file.
 
+mod acme;
 mod check;
 mod denial;
 mod edits;
@@ -27,6 +28,7 @@ pub fn run(root: Value, config: &Config, guessed: Option<&Guessed>) {
             .filter_map(|(name, value)| Some((name, value.table()?)))
     };
     paths::lint(file, config, guessed.is_some());
+    acme::lint(file, config);
     for (name, table) in tables("listeners") {
         let found = &config.listeners[name];
         listener::lint(table, found);

@@ -21,7 +21,7 @@ use super::{
         Shape::{Count, Flag, List, Named, Size, Text, Time, Word},
         TEXTS,
     },
-    tls::{LISTENER_TLS, ListenerTls, refuse_alpn},
+    tls::{LISTENER_TLS, ListenerTls, no_certificates, refuse_alpn},
     units::format_duration,
     words::{Word as _, words},
 };
@@ -153,9 +153,7 @@ impl Listener {
             false => Some(Forwarding::Proxy),
         };
         if matches!(protocol, Some(Tls | Https)) {
-            table.require("tls", || {
-                "`tls.certificates` is missing; add tls.certificates = [{ chain = \"site.pem\", key = \"site.key\" }]".into()
-            });
+            table.require("tls", no_certificates);
         }
         if let (Some(Https), Some(tls)) = (protocol, table.value("tls")) {
             refuse_alpn(tls);

@@ -3,6 +3,7 @@
 use std::{net::IpAddr, path::PathBuf};
 
 use super::{
+    acme,
     address::host_name,
     print::{Printed, prints},
     read::walk::{Read, Value},
@@ -27,7 +28,9 @@ pub(super) const POOL_TLS: Shape = Table(
 section! {
     pub struct ListenerTls in Verification {
         /// Chosen by SNI. The first is the default.
-        certificates: Vec<Identity> = Required, List(&CERTIFICATE);
+        certificates: Vec<Identity> = Unset, List(&CERTIFICATE);
+        /// Host names to obtain and renew certificates for.
+        acme: Vec<String> = Unset, TEXTS, read |table, _| Some(acme::names(table));
         /// PEM file of the authorities that sign clients' certificates.
         client_ca: Option<PathBuf> = Unset, Text;
         /// With client_ca, whether a client must show a certificate.
@@ -126,6 +129,12 @@ fn protocol_name(text: &str) -> Result<String, String> {
     }
 }
 
+pub(super) fn no_certificates() -> String {
+    "`tls.certificates` is missing; add tls.certificates = [{ chain = \"site.pem\", key = \
+     \"site.key\" }], or tls.acme = [\"example.com\"] to obtain them"
+        .into()
+}
+
 /// For the `tls` table of an `https` listener.
 pub(super) fn refuse_alpn(tls: Value) {
     for (_, alpn) in tls.children().filter(|(key, _)| *key == "alpn") {
@@ -140,7 +149,10 @@ pub(super) fn refuse_alpn(tls: Value) {
 impl Read for ListenerTls {
     fn read(value: Value) -> Option<Self> {
         let table = value.table()?;
-        table.refuse_empty("certificates");
+        if !table.has("acme") {
+            table.require("certificates", no_certificates);
+            table.refuse_empty("certificates");
+        }
         Self::read_keys(table, &table.has("client_ca"))
     }
 }

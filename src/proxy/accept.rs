@@ -141,12 +141,13 @@ async fn handshake(tcp: TcpStream, mut client: Client) {
     // The next task needs a timer that knows its own waker.
     client.timer = Timer::default();
     match result {
-        Ok((stream, _)) if config.protocol == Protocol::Https && stream.is_plain() => {
+        Ok(None) => {}
+        Ok(Some((stream, _))) if config.protocol == Protocol::Https && stream.is_plain() => {
             listener.reject(Rejection::Tls);
             downstream::refuse_plain_http(stream, client);
         }
-        Ok((stream, _)) if config.protocol.is_http() => downstream::serve(stream, client),
-        Ok((stream, name)) => drop(spawn_local(tcp::serve(stream, client, name))),
+        Ok(Some((stream, _))) if config.protocol.is_http() => downstream::serve(stream, client),
+        Ok(Some((stream, name))) => drop(spawn_local(tcp::serve(stream, client, name))),
         Err(why) => {
             listener.reject(why);
             let entry = LogEntry::new(client.ends.client, client.accepted);
@@ -155,12 +156,12 @@ async fn handshake(tcp: TcpStream, mut client: Client) {
     }
 }
 
-/// Gives the stream, and the name that the client asked for by SNI.
+/// Gives the stream, and the name that the client asked for by SNI. An ACME challenge leaves none.
 async fn preamble(
     tcp: TcpStream,
     ends: &mut Ends,
     slot: &ConnectionSlot,
-) -> Result<(Stream, Option<Box<str>>), Rejection> {
+) -> Result<Option<(Stream, Option<Box<str>>)>, Rejection> {
     let routes = slot.listener.routes();
     if within(&routes.config().accept_proxy_protocol, ends.client.ip()) {
         let told = proxy_protocol::read(&tcp)
@@ -174,9 +175,13 @@ async fn preamble(
         (slot.identify(ends.client, clock::now())).inspect_err(|_| net::tcp::abort(&tcp))?;
     }
     if let Some(acceptor) = &routes.shared.acceptor {
-        let (tls, name) = match net::tcp::peek(&tcp, Opening::of).await {
+        let (tls, name) = match net::tcp::peek(&tcp, |bytes| acceptor.opening(bytes)).await {
             Ok(Some(Opening::Text)) if routes.config().protocol.is_http() => {
-                return Ok((Stream::plain(tcp), None));
+                return Ok(Some((Stream::plain(tcp), None)));
+            }
+            Ok(Some(Opening::Challenge(challenge))) => {
+                let responded = Box::pin(challenge.respond(tcp)).await;
+                return responded.map(|()| None).map_err(|_| Rejection::Tls);
             }
             Ok(Some(Opening::InvalidName(hello))) => (
                 Box::pin(accept_changed(acceptor, &hello, tcp)).await,
@@ -192,10 +197,10 @@ async fn preamble(
             Rejection::Tls
         })?;
         let name = (tls.get_ref().1.server_name().or(name.as_deref())).map(Box::from);
-        return Ok((Stream::Tls(Box::new(tls.into())), name));
+        return Ok(Some((Stream::Tls(Box::new(tls.into())), name)));
     }
     if routes.config().protocol.is_http() || !routes.shared.router.reads_host() {
-        return Ok((Stream::plain(tcp), None));
+        return Ok(Some((Stream::plain(tcp), None)));
     }
     let decide = |bytes: &[u8]| match sni::peek(bytes) {
         Peek::More => None,
@@ -205,7 +210,7 @@ async fn preamble(
     let name = net::tcp::peek(&tcp, decide)
         .await
         .map_err(|_| Rejection::Tls)?;
-    Ok((Stream::plain(tcp), name.flatten()))
+    Ok(Some((Stream::plain(tcp), name.flatten())))
 }
 
 async fn accept_changed(

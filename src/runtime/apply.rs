@@ -56,6 +56,9 @@ impl Prepared {
             .map(files::open_access_log)
             .transpose()
             .map_err(host)?;
+        if let Some(plan) = &files.acme {
+            plan.create_storage().map_err(host)?;
+        }
         let sockets = held
             .for_config(&config, source.file())
             .map_err(StartError::Host)?;
@@ -118,6 +121,7 @@ impl Runtime {
         self.pools.prepare(&config, &self.discovery);
         self.resolve_names().await;
 
+        self.acme.apply(files.acme.take()).await;
         self.direct_access_log(access_log);
         let pools = self.apply_pools(&files);
         self.apply_listeners(&mut files);

@@ -13,6 +13,7 @@ use tracing::info;
 
 use super::login;
 use crate::{
+    acme,
     config::{self, AccessLog, Config, Warnings},
     pool::{Login, Settings},
     proxy::Pages,
@@ -28,6 +29,7 @@ pub struct Files {
     pub(super) pages: BTreeMap<String, Pages>,
     pub(super) settings: BTreeMap<String, Arc<Settings>>,
     pub(super) token: Option<Arc<str>>,
+    pub(super) acme: Option<acme::Plan>,
     pub(super) stamps: Stamps,
     /// Those of the configuration, and those about these files.
     pub warnings: Warnings,
@@ -47,6 +49,7 @@ impl Files {
             pages: BTreeMap::new(),
             settings: BTreeMap::new(),
             token: None,
+            acme: None,
             stamps,
             warnings: config.warnings.clone(),
         };
@@ -93,6 +96,10 @@ impl Files {
             Ok(token) => files.token = token,
             Err(error) => note("admin.token_file".into(), error),
         }
+        match acme::Plan::read(config) {
+            Ok(plan) => files.acme = plan,
+            Err(error) => note("acme.ca".into(), error),
+        }
         if !errors.is_empty() {
             return Err(errors);
         }
@@ -115,7 +122,8 @@ impl Files {
                 &settings.login.tls.as_ref()?.warnings,
             ))
         });
-        for (key, warnings) in listeners.chain(pools).chain(checks) {
+        let acme = (self.acme.iter()).map(|plan| ("acme.ca".into(), &plan.connector.warnings));
+        for (key, warnings) in listeners.chain(pools).chain(checks).chain(acme) {
             self.stamps.warnings.extend(warnings);
             for (file, message) in &warnings.found {
                 self.warnings.add(&key, file, message);

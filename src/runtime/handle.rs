@@ -15,7 +15,7 @@ use socket2::Socket;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::{
-    balance,
+    acme, balance,
     config::{self, Config},
     limit::ClientLimits,
     meter::ListenerMeter,
@@ -76,6 +76,7 @@ pub struct Vitals {
     pub kernel_out_of_sync: AtomicBool,
     /// Why the state file is out of date.
     pub state_file_error: ArcSwapOption<String>,
+    pub acme: Arc<acme::Report>,
     pub access_log_dropped: Arc<AtomicU64>,
 }
 

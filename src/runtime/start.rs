@@ -14,6 +14,7 @@ use super::{
     handover::Inheritance, notify, state_file::Saver,
 };
 use crate::{
+    acme,
     check::Checker,
     config::Config,
     discovery::Discovery,
@@ -99,6 +100,7 @@ impl Runtime {
             checker: Checker::start()?,
             discovery: Discovery::new(state.names),
             kernel: Kernel::new(&instance, hub.clone(), upgraded),
+            acme: acme::Manager::new(vitals.acme.clone()),
             signals: Signals::new(signals),
             saver,
             instance,

@@ -43,6 +43,7 @@ impl Runtime {
         self.discovery.watch(&self.config.dns, Default::default());
         self.sockets = Sockets::default();
         self.workers.leave(how, patience).await;
+        self.acme.stop();
 
         let Self {
             kernel,

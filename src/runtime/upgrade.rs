@@ -32,6 +32,7 @@ impl Runtime {
         notify_reloading();
         self.vitals.superseded.send_replace(true);
         self.kernel.pause().await;
+        self.acme.pause().await;
         self.freeze_primaries(true);
         self.notices.1 = self.notices.0.end();
         self.release_state_file().await;

@@ -16,10 +16,11 @@ use tokio_rustls::{Accept, TlsAcceptor};
 
 use super::{
     chain::Purpose,
+    challenge::Challenge,
     choose::{Chooser, ChooserFor},
     folder,
     identity::Identity,
-    invalid_name::{self, ChangedHello},
+    invalid_name::{self, ChangedHello, Opening, RECORD_HEADER},
     p384,
     provider::provider,
     resume::Sessions,
@@ -58,7 +59,7 @@ impl Acceptor {
                 Err(error) => errors.push(error),
             }
         }
-        if identities.is_empty() && errors.is_empty() {
+        if identities.is_empty() && tls.acme.is_empty() && errors.is_empty() {
             // Only folders can come to nothing, and their warnings say why.
             errors.extend(warnings.found.iter().map(|(_, why)| why.clone()));
         }
@@ -79,7 +80,7 @@ impl Acceptor {
             Some(trust) => Arc::new(Clients::new(trust, required)),
             None => WebPkiClientVerifier::no_client_auth(),
         };
-        let chooser = Arc::new(Chooser::new(&identities));
+        let chooser = Arc::new(Chooser::new(&identities, &tls.acme));
         let configure = |provider| {
             let builder = ServerConfig::builder_with_provider(Arc::new(provider));
             let mut config = (builder.with_protocol_versions(match tls.min_version {
@@ -115,6 +116,18 @@ impl Acceptor {
             for_invalid_name: Arc::new(for_invalid_name),
             chooser,
         })
+    }
+
+    /// What a client's first bytes are, or `None` until that can be told.
+    pub fn opening(&self, bytes: &[u8]) -> Option<Opening> {
+        let (opening, names) = (Opening::of(bytes)?, &self.chooser.acme);
+        if let (Opening::Usual, false) = (&opening, names.is_empty())
+            && let Some(hello) = bytes.get(RECORD_HEADER..)
+            && let Some(challenge) = Challenge::asked_for(hello, |name| names.contains(name))
+        {
+            return Some(Opening::Challenge(challenge));
+        }
+        Some(opening)
     }
 
     /// `stream` is past the bytes that `hello` stands for.

@@ -50,6 +50,9 @@ fn explain(error: &Error, peer: &str, ca_key: &str) -> String {
             "sent a TLS message out of turn"
         }
         Error::PeerMisbehaved(why) => &format!("broke the TLS protocol: {}", words(why)),
+        Error::General(why) if why.starts_with("no server certificate") => {
+            "asked for a name whose certificate has not been obtained yet"
+        }
         other => return format!("TLS handshake failed: {other}"),
     };
     format!("{peer} {what}")

@@ -1,6 +1,9 @@
 //! Picks a listener's certificate for a handshake.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use rustls::{
     SignatureAlgorithm,
@@ -10,6 +13,7 @@ use rustls::{
 
 use super::{
     identity::Identity,
+    issued::Issued,
     p384,
     warnings::{Validity, unix_now},
 };
@@ -23,11 +27,19 @@ pub struct Chooser {
     wildcard: HashMap<String, Keys>,
     /// The first certificate, then the others for the same host.
     default: Keys,
+    /// The names in `tls.acme`.
+    pub acme: HashSet<String>,
+    /// The first of them, which is the default where no file is.
+    first_acme: Option<String>,
 }
 
 impl Chooser {
-    pub fn new(identities: &[Identity]) -> Self {
-        let mut chooser = Self::default();
+    pub fn new(identities: &[Identity], acme: &[String]) -> Self {
+        let mut chooser = Self {
+            acme: acme.iter().cloned().collect(),
+            first_acme: acme.first().cloned(),
+            ..Self::default()
+        };
         for identity in identities {
             let (key, names) = ((identity.key.clone(), identity.validity), &identity.names);
             for name in names {
@@ -71,6 +83,8 @@ impl Chooser {
     fn choose(&self, name: Option<&str>, hello: &ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         p384::note_preference(hello);
         let name = name.map(|name| name.trim_end_matches('.'));
+        let acme = name.filter(|name| self.acme.contains(*name));
+        let issued = acme.and_then(Issued::find);
         let exact = name.and_then(|name| self.exact.get(name));
         let wildcard = name.and_then(|name| self.wildcard.get(name.split_once('.')?.1));
         let now = unix_now();
@@ -84,8 +98,14 @@ impl Chooser {
                 .find(|it| it.1.includes(now));
             Some(valid.unwrap_or(first).0.clone())
         };
-        best(&mut exact.into_iter().chain(wildcard).flatten())
+        let named = best(&mut (issued.iter()).chain(exact.into_iter().chain(wildcard).flatten()));
+        // Until a name has its certificate, another site's would only invite a click on "accept".
+        if acme.is_some() {
+            return named;
+        }
+        named
             .or_else(|| best(&mut self.default.iter()))
             .or_else(|| Some(self.default.first()?.0.clone()))
+            .or_else(|| Some(Issued::find(self.first_acme.as_ref()?)?.0))
     }
 }

@@ -14,13 +14,14 @@ use rustls::{
 };
 
 use super::{
+    challenge::Challenge,
     provider::provider,
     sni::{self, SERVER_NAME},
 };
 
 /// From the range for private use.
 const IGNORED: [u8; 2] = [0xff, 0xce];
-const RECORD_HEADER: usize = 5;
+pub(super) const RECORD_HEADER: usize = 5;
 
 /// What a client's first bytes are.
 pub enum Opening {
@@ -29,6 +30,8 @@ pub enum Opening {
     /// For rustls to judge.
     Usual,
     InvalidName(ChangedHello),
+    /// An ACME authority that validates a name.
+    Challenge(Challenge),
 }
 
 pub struct ChangedHello {

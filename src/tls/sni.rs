@@ -53,7 +53,7 @@ pub fn peek(mut bytes: &[u8]) -> Peek {
     Peek::None
 }
 
-fn name(message: &[u8]) -> Option<String> {
+pub(super) fn name(message: &[u8]) -> Option<String> {
     normal_name(host_name(extension(message, SERVER_NAME)?.1)?)
 }
 

@@ -165,6 +165,7 @@ impl Folder {
             client_ca: client_ca.map(|ca| self.file(ca.pem())),
             client_auth: ClientAuth::Required,
             min_version: TlsVersion::V1_2,
+            acme: Vec::new(),
             alpn: Vec::new(),
         }
     }

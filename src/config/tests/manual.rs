@@ -188,7 +188,7 @@ fn hosts() -> Vec<toml::Value> {
         file("tcp", "", "check.steps = { send = 'a', expect = 'b' }"),
         file("tcp", "", "check.steps = { expect = 'b' }"),
         file("tcp", "", "check.steps = { send = 'a' }"),
-        file("tls", "tls.certificates.chain = 'a'", ""),
+        file("tls", "tls.acme = 'a'", "") + "[acme]\naccept_terms = true\nstorage = 'a'",
         file("udp", "", "strategy = 'hash'\ncheck = {}"),
         file("tcp", "forwarding = 'kernel'", ""),
         file(

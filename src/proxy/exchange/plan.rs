@@ -7,6 +7,7 @@ use http::{Method, StatusCode};
 
 use super::{client::HttpClient, compress, error::ProxyError, rate_limit, report::Report, split};
 use crate::{
+    acme,
     config::{Action, ClientAddress, HttpVersion, Redirect, Respond},
     http::{Framing, Name, Request, Response, edits, forwarding, target, validate},
     proxy::{
@@ -38,6 +39,11 @@ pub fn plan(
     if routes.uses_host {
         let host = route::plain_host(host(request)).unwrap_or_default();
         report.host = host.to_ascii_lowercase().into();
+    }
+    if let Some(body) = acme::http_response(config, request.target()) {
+        report.ending = Some(Ending(Side::Evenkeel, "acme_challenge"));
+        let response = Response::new(StatusCode::OK, Framing::Length(body.len() as u64));
+        return Ok(Plan::Respond(response, body.into()));
     }
     rate_limit::check(request, report)?;
     if (config.max_body_size).is_some_and(|most| request.framing.length() > Some(most)) {
