@@ -5,7 +5,7 @@ PACKAGES = binutils bird2 ca-certificates chromium conntrack curl dnsmasq-base d
 	dpkg-dev fonts-dejavu-core git groff-base haproxy iproute2 iputils-ping keepalived \
 	libnginx-mod-stream nftables nghttp2-client nginx-light openssl procps prometheus \
 	python3-grpcio python3-venv python3-websockets python3-yaml strace systemd tcpdump \
-	util-linux $(DATABASES)
+	pebble util-linux $(DATABASES)
 # These start no service: redis-tools holds the server's binary, and PostgreSQL gets no cluster.
 DATABASES = mariadb-client-core mariadb-server-core postgresql redis-tools
 NO_CLUSTER = /etc/postgresql-common/createcluster.d/evenkeel-tests.conf
