@@ -135,6 +135,19 @@ tests:
             exp_annotations: { summary: "a.pem on listener web has less than 14 days left" }
       - { eval_time: 3m, alertname: EvenkeelCertificateExpiring }
 
+  - name: one failed order is soon made good, and a later one is not
+    interval: 1m
+    input_series:
+      - { series: 'evenkeel_acme_failing_names{instance="lb"}', values: "1x2 0 1x19 0" }
+    alert_rule_test:
+      - { eval_time: 16m, alertname: EvenkeelAcmeFailing }
+      - eval_time: 20m
+        alertname: EvenkeelAcmeFailing
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: lb }
+            exp_annotations: { summary: "lb cannot obtain or renew a certificate; `evenkeel status` says why" }
+      - { eval_time: 24m, alertname: EvenkeelAcmeFailing }
+
   - name: a reload fails, and a later one succeeds
     interval: 1m
     input_series:

@@ -109,6 +109,13 @@ groups:
         annotations:
           summary: "{{ $labels.file }} on listener {{ $labels.listener }} has less than 14 days left"
 
+      - alert: EvenkeelAcmeFailing
+        expr: evenkeel_acme_failing_names > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot obtain or renew a certificate; `evenkeel status` says why"
+
       - alert: EvenkeelReloadFailed
         expr: evenkeel_config_last_reload_successful == 0
         for: 1m
