@@ -26,6 +26,10 @@ impl Action {
         matches!(self, Self::Pool(_) | Self::Split(_))
     }
 
+    pub fn is_literal_denial(&self) -> bool {
+        matches!(self, Self::Respond(respond) if respond.literal)
+    }
+
     pub fn is_denial(&self) -> bool {
         matches!(self, Self::Respond(respond) if respond.is_denial())
     }

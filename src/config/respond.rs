@@ -37,6 +37,9 @@ section! {
         /// The routes that outrank this denial are meant to, so they draw no warning.
         has_exceptions: bool = "false", Flag,
             print |respond, _| respond.is_denial().then_some(respond.has_exceptions);
+        /// This denial matches as any other route does, and also the path as the client wrote it.
+        literal: bool = "false", Flag,
+            print |respond, _| respond.is_denial().then_some(respond.literal);
     }
 }
 
@@ -56,9 +59,14 @@ impl Read for Respond {
                 table.refuse(key, format_args!("a {status} has no body; remove this key"));
             }
         }
-        if respond.has_exceptions && !respond.is_denial() {
-            let message = "this is for a denial, whose status is 401 or 403; remove it";
-            table.refuse("has_exceptions", message);
+        for (key, is_set) in [
+            ("has_exceptions", respond.has_exceptions),
+            ("literal", respond.literal),
+        ] {
+            if is_set && !respond.is_denial() {
+                let message = "this is for a denial, whose status is 401 or 403; remove it";
+                table.refuse(key, message);
+            }
         }
         Some(respond)
     }

@@ -12,6 +12,7 @@ const FEW: usize = 6;
 pub struct Rule {
     pub conditions: Conditions,
     pub is_denial: bool,
+    pub is_literal_denial: bool,
     /// The prefix that it matches, and what replaces it.
     pub prefix_change: Option<(String, String)>,
 }
@@ -21,6 +22,7 @@ impl Rule {
         Self {
             conditions: Conditions::new(&route.conditions),
             is_denial: route.action.is_denial(),
+            is_literal_denial: route.action.is_literal_denial(),
             prefix_change: (route.prefix_change()).map(|(old, new)| (old.into(), new.into())),
         }
     }
@@ -41,6 +43,7 @@ pub enum Rank {
 pub struct Group {
     pub rank: Rank,
     pub routes: Vec<usize>,
+    /// Those that apply to every reading.
     pub denials: Vec<usize>,
     /// In a large group, the routes that want certain values of one field.
     keyed: Option<Box<Keyed>>,

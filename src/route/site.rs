@@ -15,6 +15,7 @@ pub struct Site {
     /// Indexes into `groups`.
     paths: Paths<Option<usize>>,
     denials: Option<Box<Denials>>,
+    has_literal_denial: bool,
 }
 
 impl Site {
@@ -28,7 +29,8 @@ impl Site {
         }
         let group = &mut self.groups[place];
         group.routes.push(index);
-        if !route.action.is_denial() {
+        self.has_literal_denial |= route.action.is_literal_denial();
+        if !route.action.is_denial() || route.action.is_literal_denial() {
             return;
         }
         if group.denials.is_empty() {
@@ -50,7 +52,16 @@ impl Site {
             false => "".into(),
         };
         let holds = |route: usize| rules[route].conditions.hold(incoming);
-        (self.paths).find_map(&path, |&place| self.groups[place?].first(incoming, holds))
+        let find = |path: &str| {
+            (self.paths).find_map(path, |&place| self.groups[place?].first(incoming, holds))
+        };
+        if self.has_literal_denial
+            && path != incoming.path
+            && let Some(route) = find(incoming.path).filter(|&it| rules[it].is_literal_denial)
+        {
+            return Some(route);
+        }
+        find(&path)
     }
 
     /// A denial that takes the request as some server reads it. `taker` would take it otherwise.

@@ -118,7 +118,7 @@ impl<'a> Site<'a> {
 
     /// Whether it says so, or denies just whatever no other route takes.
     fn may_be_outranked(&self, denial: &Entry) -> bool {
-        matches!(&denial.route.action, Action::Respond(respond) if respond.has_exceptions)
+        matches!(&denial.route.action, Action::Respond(respond) if respond.has_exceptions || respond.literal)
             || denial.route.path.takes_all()
                 && denial.route.conditions.is_empty()
                 && self.exceptions(denial).next().is_none()

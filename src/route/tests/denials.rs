@@ -86,6 +86,24 @@ fn an_exception_must_hold_in_every_reading() {
 }
 
 #[test]
+fn a_literal_denial_matches_only_the_normal_and_the_written_path() {
+    let literal = "{ path = '/a/b/', DENY, respond.literal = true }";
+    assert_paths(
+        literal,
+        0,
+        "/a/b/ /a/%62/c /x/../a/b/ /a/b/../../x",
+        "/a/b /A/b/ //a/b/",
+    );
+    // It is no exception to a denial of every reading.
+    assert_paths(
+        &format!("{literal}, {{ path = '/a', DENY }}"),
+        1,
+        "//a/b/",
+        "/x",
+    );
+}
+
+#[test]
 fn a_changed_prefix_opens_no_way_to_a_denied_path() {
     for (change, path) in [
         ("strip_prefix = true", "/app/..%2fadmin /app//x/admin"),
