@@ -122,7 +122,11 @@ fn an_error_shows_an_address_but_no_value_that_may_be_secret() {
 #[test]
 fn print_shows_addresses_keeps_secrets_as_written_and_loads_again() {
     let routes = "address = '127.0.0.1:${EK_PORT}'\n\
-                  routes = [{ pool = 'p', request_headers.set = { A = ' x ${EK_A} ', B = '$${B}' } }]";
+                  routes = [{ pool = 'p', request_headers.set = { A = ' x ${EK_A} ', B = '$${B}' } }, \
+                  { header.A = '${EK_A}', cookie.a = ['b', '${EK_A}'], query.a.regex = '^${EK_A}', \
+                  respond = { body = ' ${EK_A} ', headers.A.format = '{host} ${EK_A}' } }, \
+                  { path = '/a', redirect.to = '/?${EK_A}', \
+                  response_headers.replace = [{ name = 'A', regex = '(a)', with = '${1}${EK_A}' }] }]";
     let others = "check.path = '/é/${EK_A}'\n[pools.q]\nservers = []\n\
                   check.steps = [{ send = \"\\u0000${EK_A}\" }, { send_hex = '0x20 ${EK_HEX}' }]\ncheck.type = 'tcp'";
     let hex = hex::encode(SECRET);

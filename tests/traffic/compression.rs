@@ -118,6 +118,25 @@ fn a_small_body_is_not_compressed_even_without_a_length() {
 }
 
 #[test]
+fn our_own_pages_are_compressed_too() {
+    let setup = Setup::new("http")
+        .listener("compress = true")
+        .listener("error_pages.503 = 'a.html'");
+    let setup = setup.listener("routes = [{ path = '/page', respond.file = 'a.html' }]");
+    let _lb = setup.launch().file("a.html", text(200_000)).start_alive();
+    for mut client in VERSIONS.map(|version| Client::open(version, setup.front)) {
+        for (path, status) in [("/page", 200), ("/", 503)] {
+            let head = client.try_request("HEAD", path, &[GZIP], b"").unwrap();
+            assert_eq!(
+                (head.status, head.header("content-encoding")),
+                (status, Some("gzip"))
+            );
+            assert_compressed(&client.get(path, &[GZIP]), "gzip", &text(200_000));
+        }
+    }
+}
+
+#[test]
 fn a_route_overrides_its_listener_and_edits_do_not_hide_the_clients_offer() {
     let server = responding(Http1, |request| {
         assert_eq!(

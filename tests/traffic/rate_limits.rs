@@ -82,6 +82,32 @@ fn a_routes_limit_and_its_listeners_both_apply() {
 }
 
 #[test]
+fn a_forwarded_client_is_limited_and_gets_the_error_page() {
+    let routes = format!(
+        "routes = [{{ method = 'GET', respond.body = 'a', {} }}]",
+        hourly(1)
+    );
+    let setup = Setup::new("http")
+        .listener(&routes)
+        .listener("error_pages.429 = 'wait.html'");
+    let setup = setup
+        .listener("client_address = 'forwarded'")
+        .listener("trusted_proxies = '127.0.0.1'");
+    let lb = setup.launch().file("wait.html", "later").start_alive();
+    let from = |client| request(setup.front, "GET", "/", &[("X-Forwarded-For", client)], b"");
+    assert_eq!(
+        ["192.0.2.1", "192.0.2.2"].map(|client| from(client).status),
+        [200; 2]
+    );
+    // The new route differs only in its conditions, and must not take over the counts.
+    let first = format!("[{{ method = 'PUT', respond.body = 'b', {} }}, ", hourly(1));
+    lb.reload(&setup.listener(&routes.replacen('[', &first, 1)).text());
+    let refused = from("192.0.2.1");
+    assert_eq!((refused.status, &*refused.text()), (429, "later"));
+    assert!(refused.header("retry-after").is_some());
+}
+
+#[test]
 fn a_header_or_a_cookie_names_the_client_and_else_its_address() {
     let server = HttpServer::start("a");
     for (by, header, before) in [
