@@ -33,6 +33,7 @@ mod print;
 mod probe;
 mod process;
 mod protocol;
+mod queue;
 mod rate_limit;
 mod read;
 mod redirect;

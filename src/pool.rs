@@ -3,6 +3,7 @@
 //! A [`Pool`] lives as long as its name is configured. Probes, operators and DNS change its
 //! members under a lock; workers see only the immutable [`Table`] that each change publishes.
 
+mod choice;
 mod circuits;
 mod edit;
 mod event;
@@ -16,6 +17,8 @@ mod membership;
 mod notices;
 mod primary;
 mod probing;
+mod queue;
+mod refusal;
 mod replaced;
 mod saved;
 mod server;
@@ -28,6 +31,7 @@ mod standby;
 mod start_log;
 mod status;
 mod table;
+mod waiter;
 
 use std::{
     mem,
@@ -42,21 +46,25 @@ use arc_swap::ArcSwap;
 use tokio::sync::Notify;
 
 pub use {
+    choice::Ask,
     edit::{Edit, EditError},
     event::{Event, Hub},
     lease::Lease,
-    local::{Ask, Idle, Local, LocalServer, Refusal},
+    local::{Idle, Local, LocalServer},
     location::Location,
     member::Spec,
     membership::Terms,
     notices::{Notice, Notices},
     probing::{Findings, Outcome},
+    queue::QueueStatus,
+    refusal::Refusal,
     saved::Saved,
     server::Server,
     settings::{Login, Settings, list_key},
     sharing::{KnownHealth, Target},
     status::{ProbeStatus, Responses, ServerStatus, Status},
     table::Table,
+    waiter::Waiter,
 };
 
 use crate::{
@@ -67,6 +75,7 @@ use crate::{
     meter::{Histogram, lock},
 };
 use member::{Member, Standing};
+use queue::{Queue, TableServers};
 
 /// Up to this size a pool's table is rebuilt with each change; above it, changes are coalesced.
 const SMALL: usize = 64;
@@ -85,6 +94,8 @@ pub struct Pool {
     /// A renamed pool has it in common with the leases that its former self gave.
     share: Arc<Share>,
     sticky: StickyTable,
+    /// It has this in common with its former self too.
+    queue: Arc<Queue>,
     /// Servers whose connections end once the next table is out.
     closing: Mutex<Vec<Arc<Server>>>,
     /// Written under `inner`'s lock.
@@ -106,6 +117,8 @@ struct Inner {
     last_primary: Option<(Address, Vec<Weak<Server>>)>,
     drain_timeout: Duration,
     reasons: history::Reasons,
+    /// The pool's queue. After a rename, the former pool can no longer change its servers.
+    queue: Arc<Queue>,
 }
 
 impl Inner {
@@ -149,11 +162,13 @@ impl Inner {
 
 impl Pool {
     pub fn new(name: &str, settings: Arc<Settings>, hub: Arc<Hub>) -> Self {
+        let table = Arc::new(Table::empty(settings.clone()));
+        let queue = Arc::new(Queue::new(TableServers::new(table.clone())));
         Self {
             name: name.into(),
             id: AtomicU64::new(fastrand::u64(..)),
             hub,
-            table: ArcSwap::from_pointee(Table::empty(settings.clone())),
+            table: ArcSwap::new(table),
             inner: Mutex::new(Inner {
                 settings,
                 members: Vec::new(),
@@ -163,12 +178,14 @@ impl Pool {
                 last_primary: None,
                 drain_timeout: Duration::ZERO,
                 reasons: history::Reasons::default(),
+                queue: queue.clone(),
             }),
             version: AtomicU64::new(0),
             stale: AtomicBool::new(false),
             wake: Notify::new(),
             share: Arc::default(),
             sticky: StickyTable::default(),
+            queue,
             closing: Mutex::default(),
             probe_times: Histogram::default(),
             start_log: Default::default(),
@@ -183,6 +200,7 @@ impl Pool {
         mem::swap(&mut *lock(&pool.inner), inner);
         pool.id = self.id().into();
         pool.share = self.share.clone();
+        pool.queue = self.queue.clone();
         pool.table.store(self.table());
         pool.sticky.restore(self.sticky.save(now));
         pool
@@ -272,12 +290,19 @@ impl Pool {
         if table.valid_until != Duration::MAX {
             self.wake.notify_one();
         }
-        self.table.store(Arc::new(table));
+        let table = Arc::new(table);
+        inner
+            .queue
+            .change_servers(|servers| servers.table = table.clone());
+        self.table.store(table);
         self.version.fetch_add(1, Release);
         // Only now, so that every lease from the former table is earlier than the cut.
+        let mut now = now;
         for server in mem::take(&mut *lock(&self.closing)) {
-            server.cut_at.set(now.max(clock::now()));
+            now = now.max(clock::now());
+            server.cut_at.set(now);
         }
+        inner.queue.serve(|| now);
         self.hub.tables.send_replace(());
     }
 

@@ -1,12 +1,13 @@
 //! Moves traffic. Everything here but [`Frontend`] and its [`Pages`] belongs to one worker thread.
 //!
 //! Imports run down this list: `worker`, `accept`, then `downstream`, `tcp` and `udp`, `exchange`,
-//! `tunnel`, `listener`, `upstream`, `stream`, then `timer` and `shortage`.
+//! `tunnel`, `queue`, `listener`, `upstream`, `stream`, then `timer` and `shortage`.
 
 mod accept;
 mod downstream;
 mod exchange;
 mod listener;
+mod queue;
 mod shortage;
 mod stream;
 mod tcp;

@@ -75,6 +75,23 @@ tests:
           - exp_labels: { severity: critical, pool: db }
             exp_annotations: { summary: "pool db has no usable server and refuses traffic" }
 
+  - name: a full pool is not down while it queues, and only lasting refusals count
+    interval: 1m
+    input_series:
+      - { series: 'evenkeel_pool_usable_servers{pool="db"}', values: "0x8" }
+      - { series: 'evenkeel_pool_queued{pool="db"}', values: "5x8" }
+      - { series: 'evenkeel_pool_queue_timeouts_total{pool="db"}', values: "0+1x8" }
+      - { series: 'evenkeel_pool_queue_overflows_total{pool="db"}', values: "0x8" }
+      - { series: 'evenkeel_pool_queue_timeouts_total{pool="web"}', values: "0x8" }
+      - { series: 'evenkeel_pool_queue_overflows_total{pool="web"}', values: "0x5 9x2" }
+    alert_rule_test:
+      - { eval_time: 6m, alertname: EvenkeelPoolDown }
+      - eval_time: 6m
+        alertname: EvenkeelQueueRefusing
+        exp_alerts:
+          - exp_labels: { severity: critical, pool: db }
+            exp_annotations: { summary: "pool db is full, and its queue refuses clients" }
+
   - name: many errors count, but not a small share or a handful
     interval: 1m
     input_series:

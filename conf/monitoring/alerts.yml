@@ -43,11 +43,19 @@ groups:
 
       # For any reason: unhealthy, drained, weight 0, open circuits, full, or no servers at all.
       - alert: EvenkeelPoolDown
-        expr: evenkeel_pool_usable_servers == 0 unless evenkeel_pool_listeners == 0
+        expr: evenkeel_pool_usable_servers == 0 unless evenkeel_pool_listeners == 0 unless evenkeel_pool_queued > 0
         for: 1m
         labels: { severity: critical }
         annotations:
           summary: "pool {{ $labels.pool }} has no usable server and refuses traffic"
+
+      # A full pool that queues is well for as long as everyone gets a turn.
+      - alert: EvenkeelQueueRefusing
+        expr: rate(evenkeel_pool_queue_timeouts_total[2m]) + rate(evenkeel_pool_queue_overflows_total[2m]) > 0
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: "pool {{ $labels.pool }} is full, and its queue refuses clients"
 
       # The next three also catch servers that pass their check and fail the traffic.
       - alert: EvenkeelHighErrorRate

@@ -154,6 +154,12 @@ async fn write(out: &mut Writer, pool: &Pool, unresolved: &[Unresolved]) -> Resu
     out.json(&pool.name);
     out.text(r#","fail_open":"#);
     out.json(&status.fail_open);
+    out.text(r#","queued":"#);
+    out.json(&status.queue.queued);
+    out.text(r#","queue_timeouts":"#);
+    out.json(&status.queue.timeouts);
+    out.text(r#","queue_overflows":"#);
+    out.json(&status.queue.overflows);
     out.text(r#","servers":["#);
     for (index, server) in status.servers.iter().enumerate() {
         out.text(if index == 0 { "" } else { "," });

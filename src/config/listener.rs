@@ -77,8 +77,8 @@ section! {
         max_body_size: Option<u64> = Unset, Size(0, 1 << 50), fits proxied(HTTP);
         /// Open streams on one HTTP/2 connection.
         max_streams: u32 = "128", Count(1, 10_000), fits proxied(HTTP);
-        /// Whether an HTTP/1 client's close cancels the request that it waits for.
-        on_client_close: OnClientClose = r#""finish""#, Word(OnClientClose::WORDS), fits proxied(HTTP);
+        /// Whether a client's close cancels the HTTP/1 request that it waits for, or its place in a queue.
+        on_client_close: OnClientClose = r#""finish""#, Word(OnClientClose::WORDS), fits proxied(STREAMS);
         /// CIDRs whose X-Forwarded-* and Forwarded headers are kept and extended.
         trusted_proxies: Vec<IpNet> = Unset, TEXTS, fits proxied(HTTP);
         /// Compresses text responses with zstd or gzip, for clients that accept that.

@@ -10,6 +10,7 @@ use super::{
     hash_key::{HashKey, hash_key},
     print::Lines,
     protocol::HttpVersion,
+    queue::{QUEUE, Queue},
     read::walk::Table,
     section::{Section, section},
     server::{self, SERVER, Server},
@@ -65,6 +66,9 @@ section! {
         retry_status: StatusSet = Unset, STATUSES, fits http;
         /// Connections, sessions or requests in flight on each server.
         max_connections: Option<u32> = Unset, LIMIT, fits proxied;
+        /// Lets requests and connections wait while every server is at max_connections.
+        queue: Option<Queue> = Unset, QUEUE, fits only_streams,
+            read |table, _| Some(Queue::read(table));
         /// Sends servers a PROXY header.
         proxy_protocol: Option<ProxyVersion> = Unset, Word(ProxyVersion::WORDS), fits only_streams;
         /// What servers speak: 2 for gRPC.

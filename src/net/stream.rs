@@ -50,6 +50,12 @@ impl Stream {
             || self.tcp().try_io(Interest::READABLE, || Ok(())).is_ok()
     }
 
+    /// Whether the peer has sent bytes that were not read yet.
+    pub fn has_unread(&self) -> bool {
+        matches!(self, Self::Tls(tls) if !tls.get_ref().1.wants_read())
+            || rustix::io::ioctl_fionread(self.tcp()).is_ok_and(|count| count > 0)
+    }
+
     pub fn progress(&self) -> Progress {
         Progress::of(self.tcp())
     }

@@ -2,7 +2,7 @@
 
 use std::{
     rc::Rc,
-    sync::atomic::Ordering::Relaxed,
+    sync::atomic::{Ordering::SeqCst, fence},
     task::{Context, Poll},
     time::Duration,
 };
@@ -140,12 +140,18 @@ impl<T> Lease<T> {
 
     fn judge(&mut self, outcome: Outcome, now: Duration) {
         let pool = &self.view.pool;
-        if let Some(permit) = self.permit.take()
-            && let Some(breaker) = &self.config().breaker
-            && let circuit = self.server().circuit()
-            && let Some(change) = circuit.record(breaker, &pool.share, permit, outcome, now)
-        {
+        let Some((permit, breaker)) = self.permit.take().zip(self.config().breaker.as_ref()) else {
+            return;
+        };
+        let circuit = self.server().circuit();
+        let was_closed = circuit.is_closed();
+        if let Some(change) = circuit.record(breaker, &pool.share, permit, outcome, now) {
             pool.circuit_changed(self.server(), &change);
+        }
+        if !was_closed {
+            // The end of a trial may make room for another.
+            fence(SeqCst);
+            pool.queue.serve(|| now);
         }
     }
 }
@@ -157,7 +163,8 @@ impl<T> Drop for Lease<T> {
             self.local.waiting.borrow_mut().remove(place as usize);
         }
         if self.counted {
-            self.server().traffic().load.active.fetch_sub(1, Relaxed);
+            self.server().traffic().load.active.fetch_sub(1, SeqCst);
+            self.view.pool.queue.serve(clock::now);
         }
         self.local.tally().active.sub(1);
     }

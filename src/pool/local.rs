@@ -4,7 +4,6 @@ use std::{
     cell::{Cell, RefCell},
     collections::HashMap,
     hash::{BuildHasherDefault, Hasher},
-    net::IpAddr,
     rc::Rc,
     sync::{
         Arc,
@@ -18,13 +17,15 @@ use slab::Slab;
 
 use super::{
     Lease, Pool, Server, Table,
+    choice::{Ask, choose},
+    queue::Grant,
+    refusal::Refusal,
     server::Tally,
-    table::{Tier, sticky_key},
+    table::sticky_key,
 };
 use crate::{
-    balance::{self, Candidates, Cursor},
-    breaker::Permit,
-    config::{self, HashKey, StickyBy, Strategy},
+    balance::{self, Cursor},
+    config::{self, StickyBy},
     net::episode,
 };
 
@@ -58,27 +59,6 @@ pub(super) struct View {
     version: u64,
 }
 
-/// What a pick depends on.
-#[derive(Clone, Copy)]
-pub struct Ask<'a> {
-    pub client: IpAddr,
-    /// The request's hash key, where that is not the client's address.
-    pub key: Option<u64>,
-    /// The sticky key of the server that a cookie names, or that the client has logged in on.
-    pub cookie: Option<u64>,
-    /// Ids of the servers that have failed this client already.
-    pub tried: &'a [u64],
-    /// Counts as load even where nothing reads that yet: a connection may outlive the settings.
-    pub lasting: bool,
-    pub now: Duration,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Refusal {
-    NoServer,
-    Full,
-}
-
 pub struct Local<T> {
     pub pool: Arc<Pool>,
     worker: usize,
@@ -107,70 +87,64 @@ impl<T: Idle> Local<T> {
         read(&self.view().table)
     }
 
+    /// After [`Refusal::Full`], the client may wait as a [`Waiter`](super::Waiter).
     pub fn pick(&self, ask: Ask<'_>) -> Result<Lease<T>, Refusal> {
         let view = self.view();
         let config = &view.table.settings.config;
-        let key = match (config.strategy, &config.hash_key) {
-            (Strategy::Hash, HashKey::SourceIp) => Some(balance::ip_key(ask.client)),
-            _ => ask.key,
-        };
-        let by_address = config
-            .sticky
-            .as_ref()
-            .filter(|s| s.by == StickyBy::SourceIp);
-        let stuck = match by_address {
-            Some(sticky) if ask.cookie.is_none() => {
-                self.pool.sticky.get(ask.client, ask.now, sticky.ttl)
-            }
-            _ => ask.cookie,
-        };
-        let counted = ask.lasting
-            || config.max_connections.is_some()
-            || matches!(
-                config.strategy,
-                Strategy::LeastConnections | Strategy::LeastLatency
-            );
-
-        let mut cursors = self.cursors.borrow_mut();
-        for (rank, tier) in view.table.tiers.iter().enumerate() {
-            if cursors.len() == rank {
-                cursors.push(Cursor::new(fastrand::u64(..), self.worker));
-            }
-            let mut admission = Admission {
-                tier,
-                config,
-                ask,
-                counted,
-                permit: None,
-                full: false,
-            };
-            let place = stuck.and_then(|stuck| tier.places().get(&stuck).copied());
-            let place = place.filter(|&place| admission.admit(place));
-            let Some(place) =
-                place.or_else(|| tier.plan.pick(&mut cursors[rank], key, &mut admission))
-            else {
-                if admission.full {
-                    self.warn_full(ask.now);
-                    // Load alone never spills to a standby.
-                    return Err(Refusal::Full);
-                }
-                continue;
-            };
-            let server = &tier.servers[place];
-            if let Some(sticky) = by_address.filter(|_| stuck != Some(sticky_key(server))) {
-                self.pool
-                    .sticky
-                    .put(ask.client, sticky_key(server), ask.now, sticky.ttl);
-            }
-            return Ok(Lease::new(
-                self.local(server),
-                view.clone(),
-                admission.permit,
-                counted,
-                ask.now,
-            ));
+        if config.queue.is_some() && self.pool.queue.is_waiting() {
+            return Err(Refusal::Full);
         }
-        Err(Refusal::NoServer)
+        let (cookie, cursors) = (self.stuck_to(config, &ask), &mut self.cursors.borrow_mut());
+        let choice = choose(&view.table, cursors, self.worker, Ask { cookie, ..ask });
+        if matches!(choice, Err(Refusal::Full)) && config.queue.is_none() {
+            self.warn_full(ask.now);
+        }
+        let choice = choice?;
+        self.stick(config, &Ask { cookie, ..ask }, choice.server);
+        Ok(Lease::new(
+            self.local(choice.server),
+            view.clone(),
+            choice.permit,
+            choice.counted,
+            ask.now,
+        ))
+    }
+
+    /// The sticky key of the server that the client should stay with.
+    pub(super) fn stuck_to(&self, config: &config::Pool, ask: &Ask<'_>) -> Option<u64> {
+        let by_address = || {
+            self.pool
+                .sticky
+                .get(ask.client, ask.now, address_ttl(config)?)
+        };
+        ask.cookie.or_else(by_address)
+    }
+
+    pub(super) fn stick(&self, config: &config::Pool, ask: &Ask<'_>, server: &Server) {
+        if let Some(ttl) = address_ttl(config).filter(|_| ask.cookie != Some(sticky_key(server))) {
+            self.pool
+                .sticky
+                .put(ask.client, sticky_key(server), ask.now, ttl);
+        }
+    }
+
+    /// Makes a lease of what the queue has granted, perhaps from a table that this worker never saw.
+    pub(super) fn take_up(&self, grant: Grant) -> Lease<T> {
+        let mut view = self.view();
+        if !Arc::ptr_eq(&view.table, &grant.table) {
+            view = Rc::new(View {
+                pool: self.pool.clone(),
+                table: grant.table,
+                version: view.version,
+            });
+        }
+        Lease::new(
+            self.local(&grant.server),
+            view,
+            grant.permit,
+            true,
+            grant.since,
+        )
     }
 
     /// Takes up a lease that the process before an upgrade had given, whatever the limits are now.
@@ -242,6 +216,12 @@ impl<T: Idle> Local<T> {
     }
 }
 
+/// How long a client's address stays with a server, in a pool that is sticky by address.
+fn address_ttl(config: &config::Pool) -> Option<Duration> {
+    let sticky = config.sticky.as_ref()?;
+    (sticky.by == StickyBy::SourceIp).then_some(sticky.ttl)
+}
+
 impl View {
     fn load(pool: &Arc<Pool>) -> Rc<Self> {
         let version = pool.version.load(Acquire);
@@ -250,67 +230,6 @@ impl View {
             table: pool.table(),
             version,
         })
-    }
-}
-
-/// Tells a strategy about a tier's servers, and takes the one that it settles on.
-struct Admission<'a> {
-    tier: &'a Tier,
-    config: &'a config::Pool,
-    ask: Ask<'a>,
-    counted: bool,
-    permit: Option<Permit>,
-    /// Whether some server was passed over for its load alone.
-    full: bool,
-}
-
-impl Candidates for Admission<'_> {
-    fn load(&self, place: usize) -> u32 {
-        let traffic = self.tier.servers[place].traffic.get();
-        traffic.map_or(0, |traffic| traffic.load.active.load(Relaxed))
-    }
-
-    fn latency(&self, place: usize) -> Duration {
-        self.tier.servers[place]
-            .traffic()
-            .load
-            .latency
-            .get(self.ask.now)
-    }
-
-    fn ramp(&self, place: usize) -> f32 {
-        let Some(slow_start) = self.config.slow_start else {
-            return 1.0;
-        };
-        let since = self.tier.servers[place].ramp_start.get();
-        since.map_or(1.0, |since| {
-            balance::ramp(self.ask.now.saturating_sub(since), slow_start)
-        })
-    }
-
-    fn admit(&mut self, place: usize) -> bool {
-        let server = &self.tier.servers[place];
-        if self.ask.tried.contains(&server.id) {
-            return false;
-        }
-        let (active, now) = (&server.traffic().load.active, self.ask.now);
-        let limit = self.config.max_connections.unwrap_or(u32::MAX);
-        let below_limit = |count| (count < limit).then(|| count + 1);
-        let breaker = self.config.breaker.as_ref();
-        if self.counted && active.fetch_update(Relaxed, Relaxed, below_limit).is_err() {
-            self.full |= breaker.is_none_or(|b| server.circuit().refuses_until(b, now).is_none());
-            return false;
-        }
-        if let Some(breaker) = breaker {
-            self.permit = server.circuit().acquire(breaker, now);
-            if self.permit.is_none() {
-                if self.counted {
-                    active.fetch_sub(1, Relaxed);
-                }
-                return false;
-            }
-        }
-        true
     }
 }
 

@@ -150,9 +150,13 @@ impl Pool {
 
     /// The pool is no longer configured: its connections get `drain_timeout`.
     pub fn close(&self, drain_timeout: Duration, now: Duration) {
-        for member in &lock(&self.inner).members {
-            self.retire(member, now + drain_timeout);
+        let (inner, cut_at) = (lock(&self.inner), now + drain_timeout);
+        for member in &inner.members {
+            self.retire(member, cut_at);
         }
+        inner
+            .queue
+            .change_servers(|servers| servers.closes_at = Some(cut_at));
     }
 
     /// Brings a known server in line with how it is listed now.

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Inner, Member, Pool, Server, Standing, Table, shares::Shares};
+use super::{Inner, Member, Pool, QueueStatus, Server, Standing, Table, shares::Shares};
 use crate::{
     breaker, health,
     meter::{Spread, lock},
@@ -16,7 +16,7 @@ use crate::{
 pub struct Status {
     /// True while it is in effect.
     pub fail_open: bool,
-    /// How many servers could take a new request. It is 0 exactly when the pool refuses everyone.
+    /// How many servers could take a new request. At 0, the pool refuses or queues everyone.
     pub usable: usize,
     /// With `role = "primary"`: how many servers reported primary at their latest probe.
     pub primaries: Option<usize>,
@@ -25,6 +25,7 @@ pub struct Status {
     /// Servers that are no longer listed, but in use until others can take over.
     pub replaced: Vec<Arc<Server>>,
     pub probe_times: Spread,
+    pub queue: QueueStatus,
 }
 
 pub struct ServerStatus {
@@ -120,6 +121,7 @@ impl Pool {
             servers,
             replaced: inner.replaced().map(|m| m.server.clone()).collect(),
             probe_times,
+            queue: self.queue.status(),
         }
     }
 

@@ -77,8 +77,10 @@ impl Table {
             }
         }
 
-        // A small pool passes over open circuits as it picks; a large one leaves them out here.
-        let breaker = config.breaker.as_ref().filter(|_| all().count() > SMALL);
+        // A small pool passes over open circuits as it picks; a large one leaves them out here. So
+        // does one with a queue, which is then served when a circuit takes calls again.
+        let leaves_out = all().count() > SMALL || config.queue.is_some();
+        let breaker = config.breaker.as_ref().filter(|_| leaves_out);
         table.follows_circuits = breaker.is_some()
             || config.slow_start.is_some()
             || !config.failback

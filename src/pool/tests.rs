@@ -9,6 +9,7 @@ mod leases;
 mod model;
 mod primary;
 mod primary_model;
+mod queue;
 mod replaced;
 mod restart;
 mod sharing;

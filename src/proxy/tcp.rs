@@ -9,6 +9,7 @@ use std::{
 
 use super::{
     listener::{Client, Ending, LogEntry, Phase, Routes, Side},
+    queue::{self, Unserved},
     tunnel::Tunnel,
     upstream::{
         Lease, Pool,
@@ -19,7 +20,7 @@ use crate::{
     clock,
     meter::Rejection,
     net::{self, Stream, budget::Token},
-    pool::Ask,
+    pool::{Ask, Refusal},
     tls::Alpn,
 };
 
@@ -96,27 +97,37 @@ async fn connect(
 ) -> Option<(Lease, Stream, Token)> {
     let rate = routes.check_rate(entry.matched, entry.client.ip(), None, entry.began);
     let found = match &routes.target(entry.matched).pool {
-        _ if rate.is_err() => Err((Rejection::RateLimit, Rejection::RateLimit.name())),
-        Some(pool) => find_server(pool, client, entry).await,
-        None => Err((Rejection::NoRoute, Rejection::NoRoute.name())),
+        _ if rate.is_err() => Err(refuse(Rejection::RateLimit, Rejection::RateLimit.name())),
+        Some(pool) => find_server(pool, stream, client, entry).await,
+        None => Err(refuse(Rejection::NoRoute, Rejection::NoRoute.name())),
     };
-    if let Err((why, reason)) = found {
-        client.listener().reject(why);
-        if why != Rejection::NoRoute {
+    if let Err((why, ending)) = found {
+        if let Some(why) = why {
+            client.listener().reject(why);
+        }
+        if why != Some(Rejection::NoRoute) {
             stream.abort();
         }
-        entry.log(routes, None, None, Ending(Side::Evenkeel, reason));
+        entry.log(routes, None, None, ending);
     }
     found.ok()
 }
 
+/// Why a connection gets no server. One whose client went away was not rejected.
+type Failure = (Option<Rejection>, Ending);
+
+fn refuse(why: Rejection, reason: &'static str) -> Failure {
+    (Some(why), Ending(Side::Evenkeel, reason))
+}
+
 async fn find_server(
     pool: &Pool,
+    stream: &Stream,
     client: &Client,
     entry: &mut LogEntry,
-) -> Result<(Lease, Stream, Token), (Rejection, &'static str)> {
-    let mut tried = Vec::new();
-    let mut failure = (Rejection::NoServer, Rejection::NoServer.name());
+) -> Result<(Lease, Stream, Token), Failure> {
+    let (mut tried, mut arrived) = (Vec::new(), None);
+    let mut failure = refuse(Rejection::NoServer, Rejection::NoServer.name());
     loop {
         let ask = Ask {
             client: client.ends.client.ip(),
@@ -126,7 +137,23 @@ async fn find_server(
             lasting: true,
             now: clock::now(),
         };
-        let mut lease = pool.pick(ask).map_err(|_| failure)?;
+        let arrived = *arrived.get_or_insert(ask.now);
+        let mut lease = match pool.pick(ask) {
+            Err(Refusal::Full) => {
+                let wait = queue::wait_with_connection(pool, ask, arrived, client, stream, entry);
+                Box::pin(wait).await.map_err(|unserved| match unserved {
+                    Unserved::ClientGone(ending) => (None, ending),
+                    Unserved::Refused(Refusal::QueueFull) => {
+                        refuse(Rejection::NoServer, "queue_full")
+                    }
+                    Unserved::Refused(Refusal::QueueTimeout) => {
+                        refuse(Rejection::NoServer, "queue_timeout")
+                    }
+                    Unserved::Refused(_) => failure,
+                })?
+            }
+            picked => picked.map_err(|_| failure)?,
+        };
         entry.tries += 1;
         let result = {
             let mut dial = pin!(dial_without_keepalive(
@@ -137,7 +164,7 @@ async fn find_server(
                 &client.timer
             ));
             poll_fn(|cx| match client.slot.phase(cx) {
-                Phase::Cut => Poll::Ready(Err((Rejection::Timeout, Ending::DRAINED.1))),
+                Phase::Cut => Poll::Ready(Err(refuse(Rejection::Timeout, Ending::DRAINED.1))),
                 _ => dial.as_mut().poll(cx).map(Ok),
             })
             .await?
@@ -149,10 +176,10 @@ async fn find_server(
                 lease.succeeded(now - lease.since, now);
                 return Ok((lease, server, token));
             }
-            Err(error @ DialError::Local) => failure = (Rejection::Resources, error.name()),
+            Err(error @ DialError::Local) => failure = refuse(Rejection::Resources, error.name()),
             Err(error) => {
                 lease.failed(clock::now());
-                failure = (Rejection::NoServer, error.name());
+                failure = refuse(Rejection::NoServer, error.name());
             }
         }
         if entry.tries > lease.config().retries {

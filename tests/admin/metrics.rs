@@ -22,6 +22,8 @@ pub fn busy_site() -> Site {
         [pools.'{ODD_NAME}']
         servers = {{ name = '{ODD_NAME}', address = '{}' }}
         check.type = 'none'
+        max_connections = 1
+        queue = {{}}
         [pools.with-role]
         servers = '{}'
         check = {{ type = 'redis', role = 'primary' }}",

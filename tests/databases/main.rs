@@ -8,6 +8,7 @@ mod failover;
 mod mariadb_failover;
 mod mysql;
 mod postgres;
+mod queue;
 mod redis;
 mod servers;
 

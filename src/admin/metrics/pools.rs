@@ -18,6 +18,7 @@ pub struct Reading {
     status: Status,
     listeners: u64,
     has_role: bool,
+    has_queue: bool,
 }
 
 pub fn read(snapshot: &Snapshot) -> Vec<Reading> {
@@ -36,6 +37,7 @@ pub fn read(snapshot: &Snapshot) -> Vec<Reading> {
             name: pool.name.clone(),
             status: pool.status(now),
             has_role: pool.settings().config.role() != Role::Any,
+            has_queue: pool.settings().config.queue.is_some(),
             listeners: listeners.get(name.as_str()).copied().unwrap_or(0),
         })
         .collect()
@@ -43,16 +45,17 @@ pub fn read(snapshot: &Snapshot) -> Vec<Reading> {
 
 pub async fn write(out: &mut Exposition, pools: &[Reading]) -> Result<(), Gone> {
     write_pools(out, pools).await?;
+    write_queues(out, pools).await?;
     write_servers(out, pools).await
 }
 
-/// A gauge with one series for each pool.
+/// A family with one series for each pool.
 type PerPool = (&'static str, &'static str, fn(&Reading) -> u64);
 
-const PER_POOL: [PerPool; 3] = [
+const PER_POOL: [PerPool; 4] = [
     (
         "evenkeel_pool_usable_servers",
-        "Servers that could take new traffic; 0 while the pool refuses everyone.",
+        "Servers that could take new traffic; 0 while the pool refuses or queues everyone.",
         |pool| pool.status.usable as u64,
     ),
     (
@@ -65,7 +68,44 @@ const PER_POOL: [PerPool; 3] = [
         "1 while no server is healthy and the unhealthy ones get traffic.",
         |pool| pool.status.fail_open.into(),
     ),
+    (
+        "evenkeel_pool_queued",
+        "Requests and connections that wait for a server.",
+        |pool| pool.status.queue.queued,
+    ),
 ];
+
+/// Counters of the pools that have a queue.
+const PER_QUEUE: [PerPool; 2] = [
+    (
+        "evenkeel_pool_queue_timeouts_total",
+        "Requests and connections refused after the queue's timeout.",
+        |pool| pool.status.queue.timeouts,
+    ),
+    (
+        "evenkeel_pool_queue_overflows_total",
+        "Requests and connections refused because the queue was at its size.",
+        |pool| pool.status.queue.overflows,
+    ),
+];
+
+async fn write_queues(out: &mut Exposition, pools: &[Reading]) -> Result<(), Gone> {
+    let pools = Vec::from_iter(pools.iter().filter(|pool| pool.has_queue));
+    for (name, help, value) in PER_QUEUE {
+        out.family(Kind::Counter, name, help);
+        for pool in &pools {
+            out.sample(&[("pool", &pool.name)], value(pool)).await?;
+        }
+    }
+    let help = "Time in the queue, of those that got a server.";
+    out.family(Kind::Summary, "evenkeel_pool_queue_wait_seconds", help);
+    for pool in pools {
+        let (labels, queue) = (Labels::new(&[("pool", &pool.name)]), &pool.status.queue);
+        out.summary(&labels, queue.waited_micros, queue.served)
+            .await?;
+    }
+    Ok(())
+}
 
 async fn write_pools(out: &mut Exposition, pools: &[Reading]) -> Result<(), Gone> {
     for (name, help, value) in PER_POOL {

@@ -162,7 +162,7 @@ fn hosts() -> Vec<toml::Value> {
     let https = "tls = { certificates.chain = 'a', client_ca = 'b' }\n\
                  routes = { path = '/', pool = 'NAME', request_headers = {}, response_headers = {} }";
     let pool = "servers = { address = 'a:1' }\nsticky.by = 'cookie'\ntls.chain = 'a'\ncheck = {}\n\
-                breaker.window.duration = '1s'";
+                breaker.window.duration = '1s'\nmax_connections = 1\nqueue = {}";
     let replace = "replace = { name = 'A', regex = 'a', with = 'b' }";
     let edits = format!("request_headers.{replace}\nresponse_headers.{replace}\n");
     let texts = [

@@ -34,6 +34,11 @@ pub trait Downstream: Source + Sink {
     /// woken when a timeout is changed.
     fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<Ending>;
 
+    /// The same while it waits in a queue, where a close must be told from a half-close.
+    fn poll_gone_from_queue(&mut self, cx: &mut Context<'_>) -> Poll<Ending> {
+        self.poll_gone(cx)
+    }
+
     /// When the client's TCP last took data that this exchange may be waiting behind.
     fn last_delivery(&self) -> Duration;
 

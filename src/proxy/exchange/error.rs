@@ -70,6 +70,14 @@ impl ProxyError {
         "connection_limit_reached",
         "every server is at max_connections",
     );
+    pub const QUEUE_FULL: Self = Self {
+        details: "the queue is at its size",
+        ..Self::FULL
+    };
+    pub const QUEUE_TIMEOUT: Self = Self {
+        details: "the queue's timeout passed",
+        ..Self::FULL
+    };
     pub const TERMINATED: Self = Self::new(
         StatusCode::BAD_GATEWAY,
         "connection_terminated",
@@ -182,6 +190,8 @@ impl From<Refusal> for ProxyError {
         match refusal {
             Refusal::NoServer => Self::NO_SERVER,
             Refusal::Full => Self::FULL,
+            Refusal::QueueFull => Self::QUEUE_FULL,
+            Refusal::QueueTimeout => Self::QUEUE_TIMEOUT,
         }
     }
 }

@@ -16,9 +16,10 @@ use crate::{
     balance, clock,
     config::{self, HttpVersion, Strategy},
     http::{Name, Request, Response},
-    pool::Ask,
+    pool::{Ask, Refusal},
     proxy::{
         listener::Ending,
+        queue::{self, Unserved},
         upstream::{Lease, Pool, Reuse, Upstream},
     },
 };
@@ -56,7 +57,10 @@ impl<D: Downstream> Exchange<'_, D> {
             lasting: request.upgrade().is_some(),
             now: self.report.entry.began,
         };
-        let mut lease = pool.pick(ask).map_err(|it| Stop::Error(it.into()))?;
+        let mut lease = match pool.pick(ask) {
+            Err(Refusal::Full) => Box::pin(self.wait_in_queue(pool, ask)).await?,
+            picked => picked.map_err(|it| Stop::Error(it.into()))?,
+        };
         let (mut tried, mut reuse) = (Vec::new(), Reuse::Any);
         loop {
             self.report.trying(&lease, tried.len());
@@ -101,9 +105,23 @@ impl<D: Downstream> Exchange<'_, D> {
                 Retry::OtherServer if (tried.len() as u32) < lease.config().retries => {
                     tried.push(lease.server().id);
                     let tried = &tried[..];
-                    if let Ok(next) = pool.pick(Ask { tried, now, ..ask }) {
-                        (lease, reuse) = (next, Reuse::Any);
-                        continue;
+                    match (pool.pick(Ask { tried, now, ..ask }), &outcome) {
+                        (Ok(next), _) => {
+                            (lease, reuse) = (next, Reuse::Any);
+                            continue;
+                        }
+                        (Err(Refusal::Full), &Err(Stop::Error(failure))) => {
+                            // Two retries that kept their leases could wait for each other.
+                            drop(lease);
+                            let wait = Box::pin(self.wait_in_queue(pool, Ask { tried, ..ask }));
+                            (lease, reuse) = match wait.await {
+                                Ok(next) => (next, Reuse::Any),
+                                Err(Stop::Error(_)) => return Err(Stop::Error(failure)),
+                                Err(gone) => return Err(gone),
+                            };
+                            continue;
+                        }
+                        _ => {}
                     }
                 }
                 Retry::OtherServer | Retry::No => {}
@@ -118,6 +136,18 @@ impl<D: Downstream> Exchange<'_, D> {
                 response,
             });
         }
+    }
+
+    /// `ask` has the time at which the request arrived.
+    async fn wait_in_queue(&mut self, pool: &Pool, ask: Ask<'_>) -> Result<Lease, Stop> {
+        let (downstream, entry) = (&mut *self.downstream, &mut self.report.entry);
+        let waited = queue::wait(pool, ask, ask.now, self.timer, entry, |cx| {
+            downstream.poll_gone_from_queue(cx)
+        });
+        waited.await.map_err(|unserved| match unserved {
+            Unserved::Refused(refusal) => Stop::Error(refusal.into()),
+            Unserved::ClientGone(ending) => Stop::ClientGone(ending),
+        })
     }
 
     /// Gives the request's hash key and its sticky cookie.

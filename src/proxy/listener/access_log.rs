@@ -1,6 +1,6 @@
 //! The access log's lines.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, num::NonZeroU32, time::Duration};
 
 use serde::Serialize;
 
@@ -36,7 +36,9 @@ pub struct LogEntry {
     pub began: Duration,
     pub tries: u32,
     /// Microseconds that the last try took to connect, unless it reused a connection.
-    pub connect: Option<u32>,
+    pub connect: Option<NonZeroU32>,
+    /// Milliseconds in a pool's queue. Microseconds would last for only an hour.
+    pub queued: Option<NonZeroU32>,
     pub bytes_in: u64,
     pub bytes_out: u64,
 }
@@ -70,6 +72,7 @@ struct Line<'a> {
     tries: u32,
     bytes_in: u64,
     bytes_out: u64,
+    queue_ms: Option<NonZeroU32>,
     connect_ms: Option<f64>,
     duration_ms: f64,
     ended_by: Side,
@@ -82,6 +85,11 @@ pub fn millis(duration: Duration) -> f64 {
     duration.as_micros() as f64 / 1000.0
 }
 
+/// With no zero, an absent time takes no more room than a present one.
+fn positive(count: u128) -> Option<NonZeroU32> {
+    NonZeroU32::new(count.clamp(1, u32::MAX.into()) as u32)
+}
+
 impl LogEntry {
     pub fn new(client: SocketAddr, began: Duration) -> Self {
         Self {
@@ -90,13 +98,22 @@ impl LogEntry {
             began,
             tries: 0,
             connect: None,
+            queued: None,
             bytes_in: 0,
             bytes_out: 0,
         }
     }
 
     pub fn connected(&mut self, took: Duration) {
-        self.connect = Some(took.as_micros().try_into().unwrap_or(u32::MAX));
+        self.connect = positive(took.as_micros());
+    }
+
+    pub fn time_queued(&self) -> Duration {
+        Duration::from_millis(self.queued.map_or(0, NonZeroU32::get).into())
+    }
+
+    pub fn set_time_queued(&mut self, time: Duration) {
+        self.queued = positive(time.as_millis());
     }
 
     pub fn log(
@@ -121,7 +138,8 @@ impl LogEntry {
             tries: self.tries,
             bytes_in: self.bytes_in,
             bytes_out: self.bytes_out,
-            connect_ms: self.connect.map(|micros| f64::from(micros) / 1000.0),
+            queue_ms: self.queued,
+            connect_ms: self.connect.map(|micros| f64::from(micros.get()) / 1000.0),
             duration_ms: millis(clock::now().saturating_sub(self.began)),
             ended_by: ending.0,
             reason: ending.1,

@@ -174,7 +174,7 @@ impl Sessions {
             Ok(lease) => lease,
             // The session already has one of the places that make the servers full.
             Err(Refusal::Full) => return newest.cloned().ok_or(Rejection::NoServer),
-            Err(Refusal::NoServer) => return Err(Rejection::NoServer),
+            Err(_) => return Err(Rejection::NoServer),
         };
         if let Some(flow) = flows.iter().find(|flow| flow.leads_to(lease.server())) {
             return Ok(flow.clone());

@@ -27,6 +27,8 @@ const MAX_BACKLOG: usize = 64 * 1024;
 /// Pipelined bytes that are read while a request waits, to see a close behind them.
 const MAX_READ_AHEAD: usize = 16 * 1024;
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// How soon a reset is first looked for, after a byte that may draw one.
+const RESET_WAIT: Duration = Duration::from_millis(20);
 
 pub struct Responder<'a> {
     client: &'a Client,
@@ -38,6 +40,8 @@ pub struct Responder<'a> {
     ends_at_close: bool,
     /// The client has closed its sending side.
     is_half_closed: bool,
+    /// The `H` that begins every status line has been sent ahead of the next one.
+    sent_ahead: bool,
     next_check: Option<Duration>,
 }
 
@@ -53,6 +57,7 @@ impl<'a> Responder<'a> {
             accepts_trailers: request.is_some_and(|it| it.accepts_trailers),
             ends_at_close: false,
             is_half_closed: false,
+            sent_ahead: false,
             next_check: None,
         }
     }
@@ -84,8 +89,17 @@ impl<'a> Responder<'a> {
                 progress if progress.has_fin && self.aborts() => {
                     return Poll::Ready(Ending::CLIENT_CLOSED);
                 }
-                _ => {}
+                progress => self.is_half_closed |= progress.has_fin,
             }
+        }
+    }
+
+    fn write_head(&mut self, response: &Response) {
+        let output = self.http1.transport.output.tail();
+        let start = output.len();
+        write::response(response, self.version, output);
+        if std::mem::take(&mut self.sent_ahead) {
+            output.remove(start);
         }
     }
 }
@@ -96,7 +110,7 @@ impl Downstream for Responder<'_> {
         let has_room = !transport.is_blocked && transport.output.len() < MAX_BACKLOG;
         if self.version == Version::HTTP_11 && (has_room || response.status == StatusCode::CONTINUE)
         {
-            write::response(response, self.version, transport.output.tail());
+            self.write_head(response);
         }
     }
 
@@ -113,7 +127,7 @@ impl Downstream for Responder<'_> {
             && !self.ends_at_close
             && self.client.listener().phase() == Phase::Open;
         response.keep_alive = self.keep_alive;
-        write::response(response, self.version, self.http1.transport.output.tail());
+        self.write_head(response);
         let announced = self.accepts_trailers.then_some(&response.fields);
         self.http1.encoder = Encoder::new(response.framing, announced);
         Ok(())
@@ -142,6 +156,20 @@ impl Downstream for Responder<'_> {
             true => Poll::Ready(Ending::CLIENT_CLOSED),
             false => Poll::Pending,
         }
+    }
+
+    fn poll_gone_from_queue(&mut self, cx: &mut Context<'_>) -> Poll<Ending> {
+        let gone = self.poll_gone(cx);
+        if gone.is_ready() || !self.is_half_closed {
+            return gone;
+        }
+        if !std::mem::replace(&mut self.sent_ahead, true) {
+            // A socket that is closed replies with a reset, and one that is half-closed takes it.
+            self.http1.transport.output.tail().push(b'H');
+            let _ = self.http1.transport.poll_flush(cx);
+            self.next_check = Some(clock::now() + RESET_WAIT);
+        }
+        self.poll_socket_state(cx)
     }
 
     fn last_delivery(&self) -> Duration {
