@@ -83,6 +83,8 @@ pub fn release(upstream: Upstream, lease: &Lease, private: &PrivateConnections, 
     {
         match connection.is_private {
             true => private.put(lease, connection),
+            // Now, lest it keep a server that limits its connections from the next request.
+            false if lease.config().idle_timeout.is_zero() => {}
             false => (lease.local.idle).put_http1(connection, now + lease.config().idle_timeout),
         }
     }
