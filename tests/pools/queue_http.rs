@@ -65,6 +65,8 @@ fn requests_are_served_in_order_of_arrival_whichever_worker_has_them() {
     }
     assert_eq!(lb.pool("back")["queued"], 16);
     assert_eq!(lb.get("/api/v1/status").json()["pools"][0]["queued"], 16);
+    let status = lb.cli(&["status"]).success().stdout;
+    assert!(status.contains("16 waiting in its queue"), "{status}");
     server.release();
     for conn in &mut conns {
         assert_eq!(conn.read_response().unwrap().status, 200);

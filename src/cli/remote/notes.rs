@@ -40,6 +40,12 @@ pub fn of_pool(pool: &Pool) -> Vec<String> {
     if pool.servers.is_empty() {
         notes.push(format!("pool {name} has no servers"));
     }
+    if pool.queued > 0 {
+        notes.push(format!(
+            "pool {name} is full: {} waiting in its queue",
+            pool.queued
+        ));
+    }
     if !pool.replaced.is_empty() {
         let mut listed = pool.replaced[..pool.replaced.len().min(MAX_LISTED)].join(", ");
         if pool.replaced.len() > MAX_LISTED {

@@ -8,6 +8,8 @@ pub struct Pool {
     pub fail_open: bool,
     pub servers: Vec<Server>,
     #[serde(default)]
+    pub queued: u64,
+    #[serde(default)]
     pub replaced: Vec<String>,
     #[serde(default)]
     pub unresolved: Vec<Unresolved>,
