@@ -59,3 +59,30 @@ fn draining_every_server_draws_a_warning() {
     let said = setup.launch().cli(&["validate"]).success().text();
     assert!(said.contains("every server is drained"), "{said}");
 }
+
+#[test]
+fn a_saved_enable_holds_at_a_start_unless_the_file_has_changed_its_choice() {
+    let (folder, address) = (temp_dir(), free_address());
+    let state = format!("state_file = '{}/state'", folder.path().display());
+    let start = |drained: bool| {
+        let servers =
+            format!("servers = {{ name = 'a', address = '{address}', drained = {drained} }}");
+        Setup::new("tcp")
+            .top(&state)
+            .pool(&servers)
+            .launch()
+            .start_alive()
+    };
+    for (in_file, at_start, command) in [
+        (true, true, "enable"),
+        (true, false, "drain"),
+        (false, false, "drain"),
+        (false, true, "enable"),
+        (true, true, "enable"),
+    ] {
+        let lb = start(in_file);
+        assert_eq!(lb.server("back", "a")["drained"], at_start);
+        lb.cli(&[command, "back", "a"]).success();
+        lb.stop();
+    }
+}
