@@ -89,7 +89,8 @@ fn the_primary_is_chosen_among_sockets_and_kept_by_an_upgrade() {
     assert_eq!(lb.server("back", &a)["health"], "healthy");
     assert_eq!(lb.server("back", &b)["health"], "unhealthy");
     servers[0].set(DOWN);
-    lb.wait_for_health("back", &a, "unhealthy");
+    lb.wait_for_metric("evenkeel_pool_primaries", &[], 1.0);
+    assert_eq!(lb.server("back", &b)["health"], "unhealthy");
 }
 
 #[test]
