@@ -76,25 +76,7 @@ fn strings(list: &Value) -> Vec<&str> {
 /// A program from `requirements.txt`, installed on first use. Each carries its own schemas.
 fn validator(name: &str) -> String {
     static VENV: OnceLock<String> = OnceLock::new();
-    let venv = VENV.get_or_init(|| {
-        let venv = format!("{CACHE}/validators");
-        let (list, stamp) = (
-            source("tests/packages/requirements.txt"),
-            format!("{venv}/installed"),
-        );
-        if read_text(&stamp) != read_text(&list) {
-            run(&["/usr/bin/python3", "-m", "venv", "--clear", &venv]).success();
-            run(&[
-                &format!("{venv}/bin/pip"),
-                "install",
-                "--no-compile",
-                "-r",
-                &list,
-            ])
-            .success();
-            fs::copy(list, stamp).unwrap();
-        }
-        venv
-    });
+    let list = source("tests/packages/requirements.txt");
+    let venv = VENV.get_or_init(|| python_venv("validators", &list));
     format!("{venv}/bin/{name}")
 }

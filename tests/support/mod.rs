@@ -49,6 +49,7 @@ mod launch;
 mod netns;
 mod ports;
 mod process;
+mod python;
 mod recipe;
 mod scripted;
 mod setup;
@@ -66,7 +67,7 @@ pub use rustix::process::Signal;
 
 pub use self::{
     admin::*, http::*, http_server::*, http2::*, instance::*, launch::*, netns::*, ports::*,
-    process::*, recipe::*, scripted::*, setup::*, tcp::*, tls::*, udp::*,
+    process::*, python::*, recipe::*, scripted::*, setup::*, tcp::*, tls::*, udp::*,
 };
 
 /// How long any wait lasts before its test fails: far more than a loaded machine needs.
