@@ -8,6 +8,7 @@ pub mod forwarding;
 mod head;
 pub mod http1;
 pub mod http2;
+pub mod http3;
 mod invalid;
 mod length;
 mod names;

@@ -122,6 +122,9 @@ impl Rejection {
 pub struct ListenerTally {
     pub connections: Counter,
     pub accepted: Counter,
+    /// Those of `accepted` that are QUIC connections.
+    pub quic_accepted: Counter,
+    pub quic_retries: Counter,
     pub bytes_in: Counter,
     pub bytes_out: Counter,
     /// Indexed by [`Rejection`].

@@ -9,6 +9,7 @@ pub mod listen;
 pub mod pipe;
 pub mod ports;
 pub mod proxy_protocol;
+pub mod quic;
 mod stream;
 mod sys;
 pub mod tcp;
@@ -22,8 +23,8 @@ pub use batched::Batched;
 pub use error::is_local;
 pub use stream::Stream;
 pub use sys::{
-    Datagram, Inbox, Return, defer_port, duplicate, queue_errors, receive_error, send_datagrams,
-    watch,
+    Datagram, Inbox, Message, Return, can_segment, defer_port, duplicate, queue_errors,
+    receive_error, send_datagrams, send_messages, watch,
 };
 
 /// Lends this thread's buffer, so that a connection needs none of its own.

@@ -11,6 +11,7 @@ mod membership;
 #[cfg(test)]
 mod panics;
 mod pools;
+mod quic;
 mod renames;
 mod roster;
 mod sessions;

@@ -187,10 +187,12 @@ impl<'a> Draft<'a> {
 
     fn claims(&self) -> impl Iterator<Item = Claim<'a>> {
         let protocol = self.table.get::<Protocol>("protocol");
+        let has_http3 = protocol == Some(Protocol::Https) && self.table.get("http3") == Some(true);
         self.table.items("address").filter_map(move |value| {
             Some(Claim {
                 listener: self.name,
                 is_udp: protocol? == Protocol::Udp,
+                has_http3,
                 address: value.read()?,
                 value,
             })

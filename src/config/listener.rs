@@ -75,7 +75,9 @@ section! {
         max_header_size: usize = r#""64KiB""#, Size(1 << 10, 1 << 20), fits proxied(HTTP);
         /// Largest request body.
         max_body_size: Option<u64> = Unset, Size(0, 1 << 50), fits proxied(HTTP);
-        /// Open streams on one HTTP/2 connection.
+        /// Also serves HTTP/3, on the same port over UDP.
+        http3: bool = "false", Flag, fits proxied(&[Https]);
+        /// Open streams on one HTTP/2 or HTTP/3 connection.
         max_streams: u32 = "128", Count(1, 10_000), fits proxied(HTTP);
         /// Whether a client's close cancels the HTTP/1 request that it waits for, or its place in a queue.
         on_client_close: OnClientClose = r#""finish""#, Word(OnClientClose::WORDS), fits proxied(STREAMS);

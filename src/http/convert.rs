@@ -1,4 +1,4 @@
-//! Messages to and from the `http` crate's types, which h2 uses.
+//! Messages to and from the `http` crate's types, which h2 and h3 use.
 
 use http::{
     HeaderMap, HeaderName, HeaderValue, Method, Uri, Version,
@@ -18,6 +18,10 @@ use super::{
 
 /// `is_ended` says that the stream has no body and no trailers.
 pub fn from_request(head: request::Parts, is_ended: bool) -> Result<Request, Invalid> {
+    with_framing(from_request_head(head)?, is_ended)
+}
+
+pub(super) fn from_request_head(head: request::Parts) -> Result<Request, Invalid> {
     let path = head.uri.path_and_query().map_or("", PathAndQuery::as_str);
     let mut fields = Fields::with_capacity(256 + path.len(), head.headers.len() + 1);
     let agrees = |host: &str| {
@@ -43,7 +47,11 @@ pub fn from_request(head: request::Parts, is_ended: bool) -> Result<Request, Inv
         }
     };
     append(&mut fields, &head.headers)?;
-    let mut request = Request::new(head.method, target, Version::HTTP_2, fields)?;
+    Request::new(head.method, target, head.version, fields)
+}
+
+/// In HTTP/2 and HTTP/3, a body ends with its stream.
+pub fn with_framing(mut request: Request, is_ended: bool) -> Result<Request, Invalid> {
     let expects_body = [Method::POST, Method::PUT, Method::PATCH].contains(&request.method);
     request.framing = match request.framing {
         Framing::Length(1..) if is_ended => return Err(Invalid::Malformed),

@@ -55,6 +55,7 @@ pub fn add(request: &mut Request, sender: &Sender<'_>) {
         fields.push(Name::XClientSubject, subject);
     }
     let via = match request.version {
+        Version::HTTP_3 => "3 evenkeel",
         Version::HTTP_2 => "2 evenkeel",
         Version::HTTP_10 => "1.0 evenkeel",
         _ => "1.1 evenkeel",

@@ -14,7 +14,7 @@ pub fn request(request: &mut Request, called: SocketAddr) -> Result<(), Invalid>
     if request.method == Method::CONNECT {
         return Err(Invalid::Method);
     }
-    if request.version == Version::HTTP_2 {
+    if request.version >= Version::HTTP_2 {
         http2_fields(request)?;
     }
     expectation(request)?;
@@ -26,7 +26,7 @@ pub fn request(request: &mut Request, called: SocketAddr) -> Result<(), Invalid>
     }
 }
 
-/// RFC 9113, 8.2.1 and 8.2.3.
+/// RFC 9113, 8.2.1 and 8.2.3. HTTP/3 has the same rules.
 fn http2_fields(request: &mut Request) -> Result<(), Invalid> {
     let fields = &mut request.fields;
     if fields.len() > MAX_FIELDS {
@@ -77,7 +77,7 @@ fn host(request: &mut Request, called: SocketAddr) -> Result<(), Invalid> {
         (_, None) if version == Version::HTTP_11 => return Err(Invalid::Host),
         (Some((authority, rest)), field) => {
             let differs = field.is_some_and(|field| !field.eq_ignore_ascii_case(authority));
-            if !is_host(authority) || (differs && version == Version::HTTP_2) {
+            if !is_host(authority) || (differs && version >= Version::HTTP_2) {
                 return Err(Invalid::Host);
             }
             let slash: &[u8] = if rest.starts_with(b"/") { b"" } else { b"/" };

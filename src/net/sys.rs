@@ -60,6 +60,38 @@ pub(super) fn report_destination(fd: BorrowedFd<'_>, ipv6: bool) -> io::Result<(
     }
 }
 
+/// Sets "don't fragment", and leaves it to the caller to find out how large a packet may be.
+pub(super) fn forbid_fragments(fd: BorrowedFd<'_>, ipv6: bool) -> io::Result<()> {
+    use libc::{IP_MTU_DISCOVER, IPPROTO_IP, IPPROTO_IPV6, IPV6_MTU_DISCOVER};
+    if ipv6 {
+        set_option(
+            fd,
+            IPPROTO_IPV6,
+            IPV6_MTU_DISCOVER,
+            libc::IPV6_PMTUDISC_PROBE,
+        )?;
+        set_option(fd, IPPROTO_IPV6, libc::IPV6_DONTFRAG, 1)
+    } else {
+        set_option(fd, IPPROTO_IP, IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE)
+    }
+}
+
+/// Has a classic BPF program say which socket of an `SO_REUSEPORT` group gets each packet.
+pub(super) fn choose_socket_by(
+    fd: BorrowedFd<'_>,
+    program: &[libc::sock_filter],
+) -> io::Result<()> {
+    let program = libc::sock_fprog {
+        len: program.len() as u16,
+        filter: program.as_ptr().cast_mut(),
+    };
+    let (level, option) = (libc::SOL_SOCKET, libc::SO_ATTACH_REUSEPORT_CBPF);
+    let (place, size) = ((&raw const program).cast(), size_of_val(&program) as _);
+    // SAFETY: the pointer and size describe `program`, and the kernel only copies its steps.
+    check(unsafe { libc::setsockopt(fd.as_raw_fd(), level, option, place, size) })?;
+    Ok(())
+}
+
 /// Has an unconnected socket queue the ICMP errors that its packets draw, for [`receive_error`].
 pub fn queue_errors(fd: BorrowedFd<'_>, ipv6: bool) -> io::Result<()> {
     if ipv6 {
@@ -356,11 +388,7 @@ pub fn send_datagrams(
     datagrams: &[&[u8]],
     route: Option<&Return>,
 ) -> io::Result<usize> {
-    static CAN_JOIN: OnceLock<bool> = OnceLock::new();
-    // A kernel that does not know the option would ignore it, and send them as one.
-    let join =
-        *CAN_JOIN.get_or_init(|| set_option(fd, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok());
-    match send_runs(fd, datagrams, route, join) {
+    match send_runs(fd, datagrams, route, can_segment(fd)) {
         // Not every route can: its MTU may be too small, or it may not do checksums.
         Err(error)
             if matches!(
@@ -381,7 +409,6 @@ fn send_runs(
     join: bool,
 ) -> io::Result<usize> {
     let name = route.map(|route| SockAddr::from(route.to));
-    let source = route.and_then(|route| route.from).map(PacketInfo::from);
     let buffers: Vec<_> = datagrams
         .iter()
         .take(BATCH)
@@ -390,6 +417,36 @@ fn send_runs(
     let joins = |a: &IoSlice<'_>, b: &IoSlice<'_>| {
         join && a.len() == b.len() && (1..=MOST_JOINED).contains(&a.len())
     };
+    let messages = buffers.chunk_by(joins).map(|run| Message {
+        buffers: run,
+        segment_size: (run.len() > 1).then_some(run[0].len() as u16),
+        to: name.as_ref(),
+        from: route.and_then(|route| route.from),
+    });
+    let sent = send_messages(fd, messages)?;
+    Ok(buffers.chunk_by(joins).take(sent).map(<[_]>::len).sum())
+}
+
+/// A kernel that does not know [`Message::segment_size`] would ignore it, and send one datagram.
+pub fn can_segment(fd: BorrowedFd<'_>) -> bool {
+    static CAN: OnceLock<bool> = OnceLock::new();
+    *CAN.get_or_init(|| set_option(fd, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok())
+}
+
+pub struct Message<'a> {
+    pub buffers: &'a [IoSlice<'a>],
+    /// Has the bytes cut into datagrams of this size. The last may be shorter.
+    pub segment_size: Option<u16>,
+    /// Not on a connected socket.
+    pub to: Option<&'a SockAddr>,
+    pub from: Option<IpAddr>,
+}
+
+/// Sends without blocking, and says how many messages went. An error is that of the first.
+pub fn send_messages<'a>(
+    fd: BorrowedFd<'_>,
+    messages: impl Iterator<Item = Message<'a>>,
+) -> io::Result<usize> {
     // SAFETY: these hold only integers and raw pointers, for which zero is a value.
     let (header, mut control): (libc::mmsghdr, SendControl) = unsafe { mem::zeroed() };
     control.segment_header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<u16>()) as _;
@@ -397,29 +454,33 @@ fn send_runs(
         control.segment_header.cmsg_level,
         control.segment_header.cmsg_type,
     ) = (libc::SOL_UDP, libc::UDP_SEGMENT);
-    control.source = source.unwrap_or(control.source);
 
-    let mut runs: Vec<_> = buffers.chunk_by(joins).map(|run| (run, control)).collect();
-    let headers = runs.iter_mut().map(|(run, control)| {
-        let mut entry = header;
+    let mut messages: Vec<_> = messages.map(|message| (message, control)).collect();
+    let headers = messages.iter_mut().map(|(message, control)| {
+        let (mut entry, buffers) = (header, message.buffers);
         let header = &mut entry.msg_hdr;
         // An `IoSlice` is an `iovec`.
-        (header.msg_iov, header.msg_iovlen) = (run.as_ptr().cast_mut().cast(), run.len() as _);
-        if let Some(name) = &name {
+        (header.msg_iov, header.msg_iovlen) =
+            (buffers.as_ptr().cast_mut().cast(), buffers.len() as _);
+        if let Some(name) = message.to {
             (header.msg_name, header.msg_namelen) = (name.as_ptr().cast_mut().cast(), name.len());
         }
-        control.segment_size[0] = run[0].len() as u16;
         let middle = mem::offset_of!(SendControl, source);
-        let start = if run.len() > 1 { 0 } else { middle };
-        let end = middle + source.map_or(0, |source| source.header.cmsg_len as _);
+        let (mut start, mut end) = (middle, middle);
+        if let Some(size) = message.segment_size {
+            (control.segment_size[0], start) = (size, 0);
+        }
+        if let Some(ip) = message.from {
+            control.source = PacketInfo::from(ip);
+            end = end.saturating_add(control.source.header.cmsg_len as _);
+        }
         header.msg_control = ptr::from_mut(control).wrapping_byte_add(start).cast();
         header.msg_controllen = (end - start) as _;
         entry
     });
     let mut headers: Vec<_> = headers.collect();
     let (fd, count) = (fd.as_raw_fd(), headers.len() as _);
-    // SAFETY: each header points into `buffers`, `name` and `runs`, which the kernel only reads.
-    let sent =
-        check(unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), count, libc::MSG_DONTWAIT as _) })?;
-    Ok(runs[..sent as usize].iter().map(|(run, _)| run.len()).sum())
+    // SAFETY: each header points into `messages` or at what they borrow, which the kernel only reads.
+    let sent = unsafe { libc::sendmmsg(fd, headers.as_mut_ptr(), count, libc::MSG_DONTWAIT as _) };
+    Ok(check(sent)? as usize)
 }

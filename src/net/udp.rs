@@ -1,6 +1,7 @@
-//! Connected UDP sockets, and the source addresses that the kernel gives them.
+//! Connected UDP sockets, their source addresses, and the room in which datagrams are received.
 
 use std::{
+    cell::RefCell,
     io,
     net::{IpAddr, Ipv6Addr, SocketAddr},
 };
@@ -10,7 +11,14 @@ use socket2::{Domain, Socket, Type};
 use super::{
     error::{explain_no_source, is_local},
     ports::refuse_self_connection,
+    sys::Inbox,
 };
+
+/// Lends this thread's room for a batch of datagrams.
+pub fn with_inbox<R>(work: impl FnOnce(&mut Inbox) -> R) -> R {
+    thread_local!(static INBOX: RefCell<Box<Inbox>> = RefCell::new(Inbox::new()));
+    INBOX.with_borrow_mut(|inbox| work(inbox))
+}
 
 /// Sends nothing, but finds the route and fixes the source address.
 pub(super) fn route(peer: SocketAddr) -> io::Result<Socket> {

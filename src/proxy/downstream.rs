@@ -3,6 +3,8 @@
 mod close;
 mod http1;
 mod http2;
+pub mod http3;
+mod window;
 
 use tokio::task::spawn_local;
 

@@ -3,7 +3,6 @@
 mod client;
 mod flow;
 mod handover;
-mod inbox;
 mod send;
 mod session;
 
@@ -30,9 +29,8 @@ use crate::{
     clock,
     config::UdpBalance,
     meter::Rejection,
-    net::{Datagram, Inbox},
+    net::{Datagram, Inbox, udp::with_inbox},
 };
-use inbox::with_inbox;
 use send::Dropped;
 
 pub async fn run(

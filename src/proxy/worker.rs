@@ -20,6 +20,7 @@ use tokio::{
 
 use super::{
     accept,
+    downstream::http3,
     listener::{Frontend, ListenSocket, ListenerState, Phase, Routes},
     shortage,
     udp::{self, InheritedFlow},
@@ -28,7 +29,7 @@ use super::{
 use crate::{
     clock,
     config::Protocol,
-    net::{self, pipe::Pipe},
+    net::{self, pipe::Pipe, quic::Group},
     pool,
 };
 
@@ -51,6 +52,8 @@ pub struct AssignedSocket {
     pub frontend: usize,
     /// UDP sessions from before an upgrade.
     pub sessions: Vec<InheritedFlow>,
+    /// For HTTP/3: its address's sockets, and its place among them.
+    pub quic: Option<(Arc<Group>, usize)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -203,9 +206,12 @@ impl Worker {
                 }
                 tokio::time::sleep(SWEEP).await;
             };
-            match sessions {
-                Some(sessions) => udp::run(sessions, socket, inherited).await,
-                None => accept::run(state, socket).await,
+            match (sessions, assigned.quic) {
+                (Some(sessions), _) => udp::run(sessions, socket, inherited).await,
+                (_, Some((group, place))) => {
+                    Box::pin(http3::serve(state, socket, group, place)).await
+                }
+                _ => accept::run(state, socket).await,
             }
         });
     }

@@ -234,7 +234,7 @@ impl Runtime {
     }
 
     fn size_budget(&mut self) {
-        let listening: usize = self.sockets.open.values().map(Vec::len).sum();
+        let listening = self.sockets.descriptors();
         let checked = self
             .pools
             .by_name()

@@ -116,6 +116,7 @@ async fn a_worker_that_dies_ends_the_process() {
     };
     let for_no_listener = AssignedSocket {
         sessions: Vec::new(),
+        quic: None,
         socket: Arc::new(TcpListener::bind(address(0)).unwrap().into()),
         address: address(0),
         frontend: 0,

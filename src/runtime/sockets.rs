@@ -1,5 +1,7 @@
 //! The process's listening sockets, which outlive reloads and upgrades.
 
+mod purpose;
+
 use std::{
     collections::{HashMap, HashSet},
     fs, io,
@@ -8,54 +10,27 @@ use std::{
         fs::{FileTypeExt, PermissionsExt},
         net::UnixStream,
     },
-    path::{Path, PathBuf},
+    path::Path,
     sync::{Arc, Weak},
 };
 
-use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::socket_prefix;
+use super::{quic::Groups, socket_prefix};
 use crate::{
-    config::{Config, Forwarding, Listener, Protocol},
+    config::Config,
     net::listen::{self, Transport},
     proxy::AssignedSocket,
 };
-
-/// A range of more ports than this has one socket for each, not one for each worker.
-const MOST_SHARED_PORTS: usize = 16;
-
-/// What a socket is for. An upgrade hands these over, so later releases must read them.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Purpose {
-    Listener(Transport, SocketAddr),
-    AdminTcp(SocketAddr),
-    AdminPath(PathBuf),
-    AdminPrivate,
-}
-
-impl Purpose {
-    fn inet(&self) -> Option<(Transport, SocketAddr)> {
-        match *self {
-            Self::Listener(transport, address) => Some((transport, address)),
-            Self::AdminTcp(address) => Some((Transport::Tcp, address)),
-            Self::AdminPath(_) | Self::AdminPrivate => None,
-        }
-    }
-}
+pub use purpose::Purpose;
+use purpose::{Want, addresses, unix_purpose, wants};
 
 #[derive(Default)]
 pub struct Sockets {
     pub open: HashMap<Purpose, Vec<Arc<Socket>>>,
     /// Those of removed listeners, which stay bound while UDP sessions drain.
     closing: Vec<(Purpose, Weak<Socket>)>,
-}
-
-struct Want {
-    purpose: Purpose,
-    count: usize,
-    key: String,
+    quic: Groups,
 }
 
 impl Sockets {
@@ -69,6 +44,11 @@ impl Sockets {
             {
                 held.entry(purpose.clone()).or_default().push(socket);
             }
+        }
+        let groups = self.quic.bound();
+        for (address, group) in &groups {
+            let sockets = group.members.iter().map(|member| member.socket.clone());
+            held.insert(Purpose::Quic(*address), sockets.collect());
         }
         let wants = wants(config);
         let explain = |want: &Want, error: io::Error| match want.purpose.inet() {
@@ -99,11 +79,29 @@ impl Sockets {
             ours.contains(&(*transport, *address))
                 || ports.contains(&(*transport, address.is_ipv4(), address.port()))
         };
+        // HTTP/3 and a udp listener would take each other's packets.
+        let udp_ports: HashSet<_> = held.keys().filter_map(Purpose::udp_port).collect();
+        let has_other_use = |purpose: &Purpose| {
+            let other = purpose
+                .udp_port()
+                .map(|(ipv4, port, is_quic)| (ipv4, port, !is_quic));
+            !held.contains_key(purpose) && other.is_some_and(|it| udp_ports.contains(&it))
+        };
         let taken = wants.iter().filter_map(|want| {
-            let (transport, address) = want.purpose.inet().filter(|inet| !is_ours(inet))?;
-            listen::check_free(transport, address)
-                .err()
-                .map(|error| explain(want, error))
+            let has_other_use = has_other_use(&want.purpose);
+            let inet = want.purpose.inet();
+            let (transport, address) = inet.filter(|inet| has_other_use || !is_ours(inet))?;
+            let error = listen::check_free(transport, address).err()?;
+            Some(explain(
+                want,
+                match error.kind() {
+                    io::ErrorKind::AddrInUse if has_other_use => io::Error::other(
+                        "a UDP port cannot pass between HTTP/3 and a udp listener in one step; \
+                     reload with neither, and wait for its clients to drain",
+                    ),
+                    _ => error,
+                },
+            ))
         });
         let errors: Vec<_> = taken.take(20).collect();
         if !errors.is_empty() {
@@ -121,6 +119,22 @@ impl Sockets {
             }
             next.open.insert(want.purpose, sockets);
         }
+        let wanted = next
+            .open
+            .iter()
+            .filter_map(|(purpose, sockets)| match purpose {
+                Purpose::Quic(address) => Some((*address, &sockets[..])),
+                _ => None,
+            });
+        let relays = held.iter().filter_map(|(purpose, sockets)| match purpose {
+            Purpose::QuicRelay(address, key) => Some((*address, *key, sockets.first()?.clone())),
+            _ => None,
+        });
+        next.quic = Groups::new(wanted, groups, relays.collect())
+            .map_err(|error| vec![format!("cannot prepare the sockets for HTTP/3: {error}")])?;
+        for (address, key, relay) in next.quic.relays() {
+            (next.open).insert(Purpose::QuicRelay(address, key), vec![relay]);
+        }
         for (purpose, sockets) in held {
             next.closing.extend(
                 sockets
@@ -135,23 +149,26 @@ impl Sockets {
     pub fn posts(&self, config: &Config, workers: usize) -> Vec<Vec<AssignedSocket>> {
         let mut posts: Vec<Vec<AssignedSocket>> = (0..workers).map(|_| Vec::new()).collect();
         for (frontend, listener) in config.listeners.values().enumerate() {
-            for (transport, address, _) in addresses(listener) {
-                let sockets = self
-                    .open
-                    .get(&Purpose::Listener(transport, address))
-                    .into_iter()
-                    .flatten();
-                for (turn, socket) in (usize::from(address.port())..).zip(sockets) {
-                    posts[turn % workers].push(AssignedSocket {
+            for (purpose, address, _) in addresses(listener) {
+                let group = self.quic.open.get(&address);
+                let group = group.filter(|_| purpose == Purpose::Quic(address));
+                for (place, socket) in self.open.get(&purpose).into_iter().flatten().enumerate() {
+                    posts[(usize::from(address.port()) + place) % workers].push(AssignedSocket {
                         socket: socket.clone(),
                         address,
                         frontend,
                         sessions: Vec::new(),
+                        quic: group.map(|group| (group.clone(), place)),
                     });
                 }
             }
         }
         posts
+    }
+
+    pub fn descriptors(&self) -> usize {
+        let relayed = self.quic.open.values().map(|group| group.members.len());
+        self.open.values().map(Vec::len).chain(relayed).sum()
     }
 
     /// The admin sockets: for TCP, and the Unix one.
@@ -177,65 +194,12 @@ impl Sockets {
     }
 }
 
-fn unix_purpose(config: &Config) -> Purpose {
-    config
-        .admin
-        .socket
-        .clone()
-        .map_or(Purpose::AdminPrivate, Purpose::AdminPath)
-}
-
-/// Each with whether every worker has a socket of its own for it.
-fn addresses(listener: &Listener) -> impl Iterator<Item = (Transport, SocketAddr, bool)> {
-    let transport = if listener.protocol == Protocol::Udp {
-        Transport::Udp
-    } else {
-        Transport::Tcp
-    };
-    let ranges = listener
-        .address
-        .iter()
-        .filter(|_| listener.forwarding == Forwarding::Proxy);
-    ranges.flat_map(move |range| {
-        let shared = range.ports.len() <= MOST_SHARED_PORTS;
-        range
-            .ports
-            .clone()
-            .map(move |port| (transport, SocketAddr::new(range.ip, port), shared))
-    })
-}
-
-fn wants(config: &Config) -> Vec<Want> {
-    let mut wants = Vec::new();
-    for (name, listener) in &config.listeners {
-        wants.extend(
-            addresses(listener).map(|(transport, address, shared)| Want {
-                purpose: Purpose::Listener(transport, address),
-                count: if shared { config.workers } else { 1 },
-                key: format!("listeners.{name}"),
-            }),
-        );
-    }
-    let admin = |purpose, key: &str| Want {
-        purpose,
-        count: 1,
-        key: key.into(),
-    };
-    wants.extend(
-        config
-            .admin
-            .address
-            .map(|address| admin(Purpose::AdminTcp(address), "admin.address")),
-    );
-    // Last, as it may leave a file behind.
-    wants.push(admin(unix_purpose(config), "admin.socket"));
-    wants
-}
-
 fn open(purpose: &Purpose, file: Option<&Path>) -> io::Result<Socket> {
     match purpose {
         Purpose::Listener(transport, address) => listen::open(*transport, *address),
         Purpose::AdminTcp(address) => listen::open(Transport::Tcp, *address),
+        Purpose::Quic(address) => listen::open(Transport::Udp, *address),
+        Purpose::QuicRelay(..) => Err(io::Error::other("a relay comes with its group")),
         Purpose::AdminPrivate => {
             open_unix(format!("\0{}{:016x}", socket_prefix(file), fastrand::u64(..)).as_ref())
         }

@@ -15,7 +15,7 @@ use std::{
 use bytes::Bytes;
 use h2::server::{Builder, Connection};
 
-use super::close::close;
+use super::{close::close, window::stream_window};
 use crate::{
     clock, config,
     http::http2::Frames,
@@ -30,10 +30,6 @@ use crate::{
 };
 use responder::Shared;
 
-/// What the windows of a connection's streams add up to, down to [`MIN_STREAM_WINDOW`] for each.
-const ALL_WINDOWS: u32 = 32 << 20;
-/// HTTP/2's default, which a client may use before it has our SETTINGS.
-const MIN_STREAM_WINDOW: u32 = 65_535;
 /// How long a client with no stream open gets to acknowledge our GOAWAY.
 const GOAWAY_TIMEOUT: Duration = Duration::from_secs(1);
 /// A client sends WINDOW_UPDATEs for as long as it reads what the kernel still holds for it.
@@ -83,7 +79,7 @@ pub async fn serve(client: HttpClient, transport: Transport) {
 
 fn settings(config: &config::Listener) -> Builder {
     let streams = config.max_streams;
-    let window = (ALL_WINDOWS / streams).clamp(MIN_STREAM_WINDOW, STREAM_WINDOW);
+    let window = stream_window(streams);
     // A browser that leaves a page cancels all its streams at once. More than that is a flood.
     let resets = streams.max(128) as usize;
     let mut builder = Builder::new();

@@ -25,6 +25,8 @@ pub enum After {
 
 /// It is the [`Source`] of the request's body and the [`Sink`] for the response's.
 pub trait Downstream: Source + Sink {
+    const IS_HTTP3: bool = false;
+
     /// A 1xx other than 100 is dropped if the client is not reading.
     fn send_interim(&mut self, response: &Response);
 

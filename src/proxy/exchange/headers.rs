@@ -19,6 +19,12 @@ impl<D: Downstream> Exchange<'_, D> {
         after: After,
     ) -> Result<(), SinkClosed> {
         self.report.status = response.status.as_u16();
+        // A server's own `Alt-Svc` names ports that the client cannot reach.
+        if D::IS_HTTP3 {
+            (response.fields).retain(|name| !name.eq_ignore_ascii_case(b"alt-svc"));
+        } else if self.report.routes.config().http3 {
+            announce_http3(&mut response.fields, self.client.tcp.port);
+        }
         let all = self.report.routes.response_edits(self.report.entry.matched);
         for own in all.into_iter().flatten() {
             let variables = self.report.variables(self.client);
@@ -30,6 +36,12 @@ impl<D: Downstream> Exchange<'_, D> {
         self.start_compression(response);
         self.downstream.send_response(response, after)
     }
+}
+
+fn announce_http3(fields: &mut Fields, port: u16) {
+    let mut digits = itoa::Buffer::new();
+    let value = ["h3=\":", digits.format(port), "\"; ma=86400"].concat();
+    fields.set("alt-svc", value.as_bytes());
 }
 
 fn add_date(fields: &mut Fields) {

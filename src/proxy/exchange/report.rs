@@ -141,6 +141,7 @@ fn describe(request: &Request) -> RequestFields {
         host: host.map(|host| target::text(host).into()),
         path: Some(target::text(path).into()),
         version: Some(match request.version {
+            Version::HTTP_3 => "HTTP/3",
             Version::HTTP_2 => "HTTP/2",
             Version::HTTP_10 => "HTTP/1.0",
             _ => "HTTP/1.1",

@@ -1,4 +1,4 @@
-//! A client's TCP connection, apart from its socket.
+//! A client's TCP or QUIC connection, apart from its socket.
 
 use std::{rc::Rc, time::Duration};
 
@@ -32,9 +32,18 @@ pub struct Client {
 impl Client {
     /// Counts a new connection in, if the listener's rules and limits let it.
     pub fn admit(listener: &Rc<ListenerState>, ends: Ends) -> Result<Self, Rejection> {
-        let (routes, peer) = (listener.routes(), ends.client.ip());
-        let is_direct = !within(&routes.config().accept_proxy_protocol, peer);
-        if is_direct && !routes.allows(peer) {
+        let routes = listener.routes();
+        let proxies = &routes.config().accept_proxy_protocol;
+        Self::admit_as(listener, ends, !within(proxies, ends.client.ip()))
+    }
+
+    /// Unless `is_direct`, the rules by address wait for the PROXY header.
+    pub fn admit_as(
+        listener: &Rc<ListenerState>,
+        ends: Ends,
+        is_direct: bool,
+    ) -> Result<Self, Rejection> {
+        if is_direct && !listener.routes().allows(ends.client.ip()) {
             return Err(Rejection::Denied);
         }
         let Some(_token) = budget::for_client() else {

@@ -19,13 +19,12 @@ use tokio::io::{Interest, Ready, unix::AsyncFd};
 use super::{
     client::UdpClient,
     handover::InheritedFlow,
-    inbox::with_inbox,
     send::{Dropped, blame, send},
 };
 use crate::{
     clock,
     meter::Rejection,
-    net::{self, Inbox},
+    net::{self, Inbox, udp::with_inbox},
     pool::Server,
     proxy::{
         listener::{Ending, Phase, Side, Watch},
