@@ -3,7 +3,7 @@
 # What the system tests run, from Debian.
 PACKAGES = binutils bird2 ca-certificates chromium conntrack curl dnsmasq-base dnsutils \
 	dpkg-dev fonts-dejavu-core git groff-base haproxy iproute2 iputils-ping keepalived \
-	libnginx-mod-stream nftables nghttp2-client nginx-light openssl procps prometheus \
+	libnginx-mod-stream nftables nghttp2-client nginx-light ngtcp2-client openssl procps prometheus \
 	python3-grpcio python3-venv python3-websockets python3-yaml strace systemd tcpdump \
 	pebble util-linux $(DATABASES)
 # These start no service: redis-tools holds the server's binary, and PostgreSQL gets no cluster.
