@@ -24,6 +24,7 @@ pub mod sni;
 mod subject;
 #[cfg(test)]
 mod tests;
+mod ticket_keys;
 mod trust;
 mod verifier;
 mod warnings;
@@ -40,7 +41,9 @@ pub use {
     folder::files_in,
     invalid_name::{ChangedHello, Opening},
     issued::Issued,
+    resume::{restore_ticket_keys, save_ticket_keys},
     subject::subject,
+    ticket_keys::SavedKeys,
     warnings::{Validity, Warnings, unix_now},
 };
 

@@ -74,7 +74,7 @@ impl Acceptor {
 
         let required = trust.is_some() && tls.client_auth == ClientAuth::Required;
         let client_cas = trust.as_ref().map_or(&[][..], Trust::certificates);
-        let sessions = Arc::new(Sessions::new(client_cas, required)?);
+        let sessions = Arc::new(Sessions::new(client_cas, required));
 
         let verifier = match trust {
             Some(trust) => Arc::new(Clients::new(trust, required)),

@@ -1,16 +1,20 @@
-//! Session resumption. The keys belong to the process, so sessions outlive a reload.
+//! Session resumption. The keys belong to the process and an upgrade hands them over, so sessions
+//! outlive both a reload and an upgrade.
 
 use std::{
     sync::{Arc, LazyLock},
-    time::Instant,
+    time::Duration,
 };
 
+use arc_swap::ArcSwap;
 use aws_lc_rs::digest::{Context, SHA256};
 use rustls::{
-    crypto::aws_lc_rs::Ticketer,
     pki_types::CertificateDer,
     server::{ProducesTickets, ServerSessionMemoryCache, StoresServerSessions},
 };
+
+use super::ticket_keys::{KEY_PERIOD, SavedKeys, TicketKeys};
+use crate::clock;
 
 /// Sessions kept for TLS 1.2 clients that take no tickets.
 const CACHED: usize = 4096;
@@ -22,49 +26,51 @@ const VERIFIED_PERIOD_SECONDS: u64 = 3600;
 /// this close to a period's end, or a slow handshake would carry its session into the next.
 const CLOSING_SECONDS: u64 = 120;
 
-#[derive(Debug)]
-struct Shared {
-    tickets: Arc<dyn ProducesTickets>,
-    cache: Arc<ServerSessionMemoryCache>,
-    start: Instant,
+static KEYS: LazyLock<ArcSwap<TicketKeys>> =
+    LazyLock::new(|| ArcSwap::from_pointee(TicketKeys::new(clock::now())));
+static CACHE: LazyLock<Arc<ServerSessionMemoryCache>> =
+    LazyLock::new(|| ServerSessionMemoryCache::new(CACHED));
+
+fn current_keys(now: Duration) -> Arc<TicketKeys> {
+    if KEYS.load().is_due(now) {
+        KEYS.rcu(|keys| keys.rotated(now));
+    }
+    KEYS.load_full()
 }
 
-static SHARED: LazyLock<Result<Shared, rustls::Error>> = LazyLock::new(|| {
-    Ok(Shared {
-        tickets: Ticketer::new()?,
-        cache: ServerSessionMemoryCache::new(CACHED),
-        start: Instant::now(),
-    })
-});
+/// With the current key even if nothing has used it, since this process goes on sealing meanwhile.
+pub fn save_ticket_keys() -> SavedKeys {
+    current_keys(clock::now()).save()
+}
+
+pub fn restore_ticket_keys(saved: SavedKeys) {
+    KEYS.store(Arc::new(saved.into()));
+}
 
 /// Seals each session with the rules its client was admitted under, and opens no other.
 #[derive(Debug)]
 pub struct Sessions {
-    shared: &'static Shared,
     rules: [u8; 32],
     verified: bool,
 }
 
 impl Sessions {
-    pub fn new(client_cas: &[CertificateDer<'_>], required: bool) -> Result<Self, String> {
-        let shared = SHARED.as_ref();
-        let shared = shared.map_err(|error| format!("cannot make session keys: {error}"))?;
+    pub fn new(client_cas: &[CertificateDer<'_>], required: bool) -> Self {
         let mut digest = Context::new(&SHA256);
         digest.update(&[u8::from(required)]);
         client_cas.iter().for_each(|ca| digest.update(ca));
         let mut rules = [0; 32];
         rules.copy_from_slice(digest.finish().as_ref());
-        Ok(Self {
-            shared,
+        Self {
             rules,
             verified: !client_cas.is_empty(),
-        })
+        }
     }
 
     /// Time stands still for sessions that no certificate was checked for.
     fn seconds(&self) -> u64 {
         match self.verified {
-            true => self.shared.start.elapsed().as_secs(),
+            true => KEYS.load().age(clock::now()).as_secs(),
             false => 0,
         }
     }
@@ -84,18 +90,20 @@ impl ProducesTickets for Sessions {
     fn lifetime(&self) -> u32 {
         match self.verified {
             true => VERIFIED_PERIOD_SECONDS as u32,
-            false => self.shared.tickets.lifetime(),
+            false => 2 * KEY_PERIOD.as_secs() as u32,
         }
     }
 
     fn encrypt(&self, session: &[u8]) -> Option<Vec<u8>> {
         let period = self.seconds() / VERIFIED_PERIOD_SECONDS;
         let plain = [&self.rules[..], &period.to_be_bytes(), session].concat();
-        self.shared.tickets.encrypt(&plain)
+        let now = clock::now();
+        current_keys(now).seal(plain, now)
     }
 
     fn decrypt(&self, ticket: &[u8]) -> Option<Vec<u8>> {
-        let plain = self.shared.tickets.decrypt(ticket)?;
+        let now = clock::now();
+        let plain = current_keys(now).open(ticket, now)?;
         let rest = plain.strip_prefix(&self.rules)?;
         let period = resumable_period(self.seconds())?;
         Some(rest.strip_prefix(&period.to_be_bytes())?.to_vec())
@@ -106,15 +114,15 @@ impl ProducesTickets for Sessions {
 impl StoresServerSessions for Sessions {
     fn put(&self, id: Vec<u8>, session: Vec<u8>) -> bool {
         let ticket = self.encrypt(&session);
-        ticket.is_some_and(|ticket| self.shared.cache.put(id, ticket))
+        ticket.is_some_and(|ticket| CACHE.put(id, ticket))
     }
 
     fn get(&self, id: &[u8]) -> Option<Vec<u8>> {
-        self.decrypt(&self.shared.cache.get(id)?)
+        self.decrypt(&CACHE.get(id)?)
     }
 
     fn take(&self, id: &[u8]) -> Option<Vec<u8>> {
-        self.decrypt(&self.shared.cache.take(id)?)
+        self.decrypt(&CACHE.take(id)?)
     }
 
     fn can_cache(&self) -> bool {
