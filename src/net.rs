@@ -3,6 +3,7 @@
 mod batch;
 mod batched;
 pub mod budget;
+pub mod descriptors;
 pub mod episode;
 mod error;
 pub mod listen;

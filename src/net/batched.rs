@@ -61,6 +61,17 @@ impl Batched {
         self.poll_unsent(cx)
     }
 
+    /// Takes back what the kernel has no room for. It is then drained, unless a write has failed.
+    pub fn take_unsent(&mut self) -> Bytes {
+        self.settle(false);
+        let State::Unsent(bytes) = &mut self.state else {
+            return Bytes::new();
+        };
+        let bytes = std::mem::take(&mut **bytes);
+        self.state = State::Clear;
+        bytes
+    }
+
     /// Sends from a pipe that is not empty, and gives the number of bytes.
     pub fn poll_splice(
         &mut self,

@@ -101,6 +101,19 @@ impl Pipe {
         Poll::Ready(Ok(None))
     }
 
+    /// Appends all that it holds to `bytes`.
+    pub fn empty_into(mut self, bytes: &mut Vec<u8>) -> io::Result<()> {
+        bytes.reserve_exact(self.held);
+        while self.held > 0 {
+            match rustix::io::read(&self.outlet, rustix::buffer::spare_capacity(bytes))? {
+                0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+                count => self.held -= count,
+            }
+        }
+        self.give_back();
+        Ok(())
+    }
+
     pub(super) fn drain(&mut self, to: &TcpStream) -> io::Result<usize> {
         let send = || {
             Ok(splice(

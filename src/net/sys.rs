@@ -12,7 +12,7 @@ use std::{
 };
 
 use libc::c_int;
-use rustix::net::SendFlags;
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags};
 use socket2::{SockAddr, Socket};
 use tokio::io::{Interest, ReadBuf, unix::AsyncFd};
 
@@ -216,6 +216,21 @@ pub(super) fn send(fd: RawFd, bytes: &[u8], more: bool) -> io::Result<usize> {
     // SAFETY: `Batched` takes its bytes out of the batch before it closes its socket.
     let socket = unsafe { BorrowedFd::borrow_raw(fd) };
     Ok(rustix::net::send(socket, bytes, flags)?)
+}
+
+/// Passes descriptors that are known only by their numbers over a Unix socket, on one byte.
+pub(super) fn send_descriptors(channel: BorrowedFd<'_>, fds: &[RawFd]) -> io::Result<()> {
+    // SAFETY: their owners keep them open during the call, which only reads the numbers.
+    let fds = Vec::from_iter(fds.iter().map(|&fd| unsafe { BorrowedFd::borrow_raw(fd) }));
+    let rights = SendAncillaryMessage::ScmRights(&fds);
+    let mut space = vec![mem::MaybeUninit::uninit(); rights.size()];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    if !control.push(rights) {
+        return Err(io::ErrorKind::InvalidInput.into());
+    }
+    let byte = [IoSlice::new(&[0])];
+    rustix::net::sendmsg(channel, &byte, &mut control, SendFlags::NOSIGNAL)?;
+    Ok(())
 }
 
 /// Has the runtime watch a socket for `interest` alone. tokio's own types also watch for room to
