@@ -172,6 +172,7 @@ pub struct ListenerMeter {
     /// One for each worker, and a last one for what the kernel forwards.
     tallies: Box<[ListenerTally]>,
     requests: Mutex<RequestTallies>,
+    in_old_processes: AtomicU64,
 }
 
 #[derive(Default)]
@@ -185,6 +186,7 @@ impl ListenerMeter {
         Self {
             tallies: (0..=workers).map(|_| ListenerTally::default()).collect(),
             requests: Mutex::default(),
+            in_old_processes: AtomicU64::new(0),
         }
     }
 
@@ -198,6 +200,21 @@ impl ListenerMeter {
 
     pub fn total(&self, counter: impl Fn(&ListenerTally) -> &Counter) -> u64 {
         self.tallies.iter().map(|tally| counter(tally).get()).sum()
+    }
+
+    /// Connections and sessions, also those that processes from before an upgrade still hold.
+    pub fn open(&self) -> u64 {
+        self.total(|tally| &tally.connections) + self.in_old_processes.load(Relaxed)
+    }
+
+    /// Those that this process's workers hold.
+    pub fn open_in_workers(&self) -> u64 {
+        let workers = self.tallies.iter().rev().skip(1);
+        workers.map(|tally| tally.connections.get()).sum()
+    }
+
+    pub fn set_in_old_processes(&self, count: u64) {
+        self.in_old_processes.store(count, Relaxed);
     }
 
     pub fn request_tally(&self, pool: &str, worker: usize) -> Arc<RequestTally> {

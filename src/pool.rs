@@ -3,6 +3,7 @@
 //! A [`Pool`] lives as long as its name is configured. Probes, operators and DNS change its
 //! members under a lock; workers see only the immutable [`Table`] that each change publishes.
 
+mod across;
 mod choice;
 mod circuits;
 mod edit;
@@ -46,6 +47,7 @@ use arc_swap::ArcSwap;
 use tokio::sync::Notify;
 
 pub use {
+    across::ServerIndex,
     choice::Ask,
     edit::{Edit, EditError},
     event::{Event, Hub},
@@ -54,7 +56,7 @@ pub use {
     location::Location,
     member::Spec,
     membership::Terms,
-    notices::{Notice, Notices},
+    notices::{Message, Notice, Notices, ServerKey},
     probing::{Findings, Outcome},
     queue::QueueStatus,
     refusal::Refusal,

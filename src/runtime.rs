@@ -1,6 +1,7 @@
 //! Starts workers, applies a configuration whole or not at all, drains and upgrades.
 
 mod apply;
+mod census;
 mod files;
 mod handle;
 mod handover;
@@ -8,6 +9,7 @@ mod listing;
 pub mod logging;
 mod login;
 mod membership;
+mod old_processes;
 #[cfg(test)]
 mod panics;
 mod pools;
@@ -54,13 +56,13 @@ use crate::{
     discovery::Discovery,
     kernel::Kernel,
     net::budget,
-    pool::{Hub, Notices},
+    pool::{Hub, Message, Notices},
     proxy::{Exit, Frontend},
     sink::Sink,
 };
 use {
-    files::Stamps, pools::Pools, roster::Roster, signals::Signals, sockets::Sockets,
-    workers::Workers,
+    files::Stamps, old_processes::OldProcesses, pools::Pools, roster::Roster, signals::Signals,
+    sockets::Sockets, workers::Workers,
 };
 
 /// How often certificate files, limits and the other threads are looked at.
@@ -92,6 +94,9 @@ pub struct Runtime {
     hub: Arc<Hub>,
     /// With where this process began to hand over, from which on the notices are for it.
     notices: (Notices, u64),
+    old_processes: OldProcesses,
+    /// Set once a new process is serving.
+    successor: Option<handover::Successor>,
     vitals: Arc<Vitals>,
     snapshot: watch::Sender<Arc<Snapshot>>,
     orders: mpsc::Receiver<Order>,
@@ -108,6 +113,7 @@ impl Runtime {
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut tables = self.hub.tables.subscribe();
         let mut dns_rest = Instant::now();
+        self.old_processes.limit(&self.hub);
         let leaving = loop {
             self.note_readiness().await;
             // A change of configuration pauses it, and so does an upgrade that then fails.
@@ -120,6 +126,7 @@ impl Runtime {
                     Signal::Upgrade => (Command::Upgrade, None),
                     Signal::ReopenLogs => {
                         reopen_logs(self.access_log.as_deref(), &self.config);
+                        self.hub.tell_old_processes(&Message::ReopenLogs { reopen_logs: true });
                         continue;
                     }
                 },
@@ -133,6 +140,13 @@ impl Runtime {
                     self.follow_dns();
                     self.show();
                     dns_rest = Instant::now() + (start.elapsed() * 9).max(DNS_REST);
+                    continue;
+                }
+                link = self.old_processes.next() => {
+                    match link {
+                        Some(link) => self.workers.receive_connections(link).await,
+                        None => self.count_old_connections(),
+                    }
                     continue;
                 }
                 _ = tables.changed(), if !self.vitals.ready.load(Relaxed) => continue,
@@ -179,6 +193,8 @@ impl Runtime {
             Command::Remove { pool, server } => self.remove_server(&pool, &server)?,
         };
         self.save_state().await;
+        self.old_processes.catch_up(&self.notices.0).await;
+        self.count_old_connections();
         self.kernel.settle().await;
         self.note_kernel_fault();
         match self.kernel.fault(pool.as_deref()) {

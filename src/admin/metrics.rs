@@ -90,7 +90,7 @@ async fn write_listeners(out: &mut Exposition, all: &[(String, ListenerView)]) -
     let help = "Client connections or UDP sessions open now.";
     out.family(Kind::Gauge, "evenkeel_listener_connections", help);
     for (name, view) in all {
-        let open = view.meter.total(|tally| &tally.connections);
+        let open = view.meter.open();
         out.sample(&[("listener", name)], open).await?;
     }
 

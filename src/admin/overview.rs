@@ -18,7 +18,7 @@ use super::{
 use crate::{
     clock,
     config::Listener,
-    meter::{ListenerMeter, Rejection},
+    meter::{ListenerMeter, Rejection, lock},
     pool::{Pool, ProbeStatus, Responses, ServerStatus},
     runtime::Snapshot,
 };
@@ -48,6 +48,7 @@ pub fn summary(client: &Connection) -> Response {
         "last_reload_successful": !vitals.last_reload_failed.load(Relaxed),
         "state_file_error": vitals.state_file_error.load_full(),
         "drain_timeout_seconds": snapshot.config.drain_timeout.as_secs_f64(),
+        "old_processes": *lock(&vitals.old_processes),
         "warnings": warnings.chain(names.iter().filter_map(acme::warning)).collect::<Value>(),
         "acme": names.iter().map(acme::view).collect::<Value>(),
         "listeners": listeners.collect::<Value>(),
@@ -66,7 +67,7 @@ fn listener_totals(name: &str, config: &Listener, meter: &ListenerMeter) -> Valu
         "protocol": config.protocol.name(),
         "addresses": config.address.iter().map(ToString::to_string).collect::<Value>(),
         "pools": pools_of(config),
-        "connections": meter.total(|tally| &tally.connections),
+        "connections": meter.open(),
         "accepted": meter.total(|tally| &tally.accepted),
         "rejected": rejected.iter().sum::<u64>(),
         "bytes_in": meter.total(|tally| &tally.bytes_in),

@@ -40,8 +40,11 @@ section! {
         /// Forwarding threads. By default, one for each core that the process may use.
         workers: usize = Computed, Count(1, MAX_WORKERS),
             read |table, _| table.get("workers").or_else(|| Some(cores()));
-        /// How long a stop, an upgrade or a removed listener or server waits for connections.
+        /// How long a stop or a removed listener or server waits for connections.
         drain_timeout: Duration = r#""30s""#, Time(0);
+        /// How long an old process keeps the connections that it could not hand over. By default,
+        /// `drain_timeout`.
+        upgrade_timeout: Option<Duration> = Unset, Time(0);
         /// Replaces ${NAME} and ${NAME:-default} in strings with environment variables.
         expand_env: bool = "false", Flag;
         /// At a stop, how long `/readyz` is 503 while the listeners still accept.

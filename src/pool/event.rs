@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use tokio::sync::{broadcast, watch};
 use tracing::{info, warn};
 
-use super::notices::{Notice, Notices};
+use super::notices::Notices;
 use crate::{breaker, health};
 
 /// How far a listener may fall behind before it misses events.
@@ -90,9 +90,9 @@ impl Hub {
         self.tell("drained", pool, Some(server), &drained.to_string(), &reason);
     }
 
-    pub(super) fn tell_old_processes(&self, notice: &Notice) {
+    pub fn tell_old_processes(&self, notice: &impl serde::Serialize) {
         if let Some(Err(error)) = self.to_old_processes.get().map(|it| it.write(notice)) {
-            warn!(pool = %notice.pool, %error, "old processes may keep connections that should end");
+            warn!(%error, "old processes may keep connections that should end");
         }
     }
 

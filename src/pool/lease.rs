@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use super::{LocalServer, Server, Table, local::View, table::sticky_key};
+use super::{LocalServer, Pool, Server, Table, local::View, table::sticky_key};
 use crate::{
     breaker::{self, Outcome, Permit},
     clock,
@@ -50,6 +50,10 @@ impl<T> Lease<T> {
 
     pub fn server(&self) -> &Server {
         &self.local.server
+    }
+
+    pub fn pool(&self) -> &Pool {
+        &self.view.pool
     }
 
     /// The table that the server was picked from.

@@ -1,4 +1,4 @@
-//! Tells the processes that upgrades have replaced which connections to end.
+//! Tells the processes that upgrades have replaced which connections to end, and when to stop.
 //!
 //! They no longer probe, but may hold connections to a server that is out. All share one file in
 //! memory, which each upgrade hands on: the newest appends a line of JSON, and the others read it.
@@ -12,12 +12,21 @@ use std::{
 };
 
 use rustix::fs::{MemfdFlags, OFlags, fcntl_setfl, memfd_create};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::health::primary::Address;
 
 /// At this size the file starts afresh.
 const MOST_BYTES: u64 = 1 << 20;
+
+/// A server as another process finds it, although it or its pool may have been renamed there.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct ServerKey {
+    pub(super) pool: Arc<str>,
+    pub(super) pool_id: u64,
+    pub(super) name: Arc<str>,
+    pub(super) address: Address,
+}
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Notice {
@@ -26,6 +35,30 @@ pub struct Notice {
     pub address: Address,
     /// True: every other server's connections end. False: this one's do.
     pub is_primary: bool,
+}
+
+/// One line. A process skips the kinds that it does not know.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Message {
+    Close(Notice),
+    /// An operator has drained or enabled the server.
+    Drain {
+        drain: ServerKey,
+        drained: bool,
+    },
+    /// This process resets its connections and exits.
+    End {
+        end_pid: u32,
+    },
+    /// The access log has been rotated.
+    ReopenLogs {
+        reopen_logs: bool,
+    },
+    /// The newest process is stopping, and so do all.
+    Stop {
+        stop: bool,
+    },
 }
 
 #[derive(Clone)]
@@ -43,7 +76,7 @@ impl Notices {
         self.0.metadata().map_or(0, |file| file.len())
     }
 
-    pub fn write(&self, notice: &Notice) -> io::Result<()> {
+    pub fn write(&self, notice: &impl Serialize) -> io::Result<()> {
         if self.end() > MOST_BYTES {
             self.0.set_len(0)?;
         }
@@ -53,7 +86,7 @@ impl Notices {
     }
 
     /// The notices from `offset` on, which moves past them.
-    pub fn read(&self, offset: &mut u64) -> Vec<Notice> {
+    pub fn read<T: DeserializeOwned>(&self, offset: &mut u64) -> Vec<T> {
         let end = self.end();
         if end < *offset {
             *offset = 0;
@@ -86,12 +119,15 @@ mod tests {
         let mut offset = notices.end();
         for pool in ["a", "b"] {
             notices.write(&notice(pool)).unwrap();
-            assert_eq!(notices.read(&mut offset), [notice(pool)]);
+            assert_eq!(notices.read::<Notice>(&mut offset), [notice(pool)]);
         }
         let released = br#"{"pool":"c","address":["127.0.0.1",5432,null],"is_primary":true}"#;
         (&*notices.0).write_all(released).unwrap();
-        assert_eq!(notices.read(&mut offset), []);
+        assert_eq!(notices.read::<Notice>(&mut offset), []);
         (&*notices.0).write_all(b"\n").unwrap();
-        assert_eq!(notices.read(&mut offset), [notice("c")]);
+        assert_eq!(
+            notices.read::<Message>(&mut offset),
+            [Message::Close(notice("c"))]
+        );
     }
 }

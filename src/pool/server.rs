@@ -39,6 +39,7 @@ impl Tally {
 pub(super) struct Load {
     pub active: AtomicU32,
     pub latency: Latency,
+    pub in_old_processes: AtomicU64,
 }
 
 /// Made at a server's first traffic, so that servers that are only probed stay small.

@@ -186,7 +186,7 @@ impl Member {
             since: server.since.time(),
             share: shares.of(self),
             standby: shares.is_standby(self),
-            active: server.total(|tally| &tally.active),
+            active: server.total(|tally| &tally.active) + server.in_old_processes(),
             selected: server.total(|tally| &tally.selected),
             errors: server.total(|tally| &tally.errors),
             responses: Responses::of(server),

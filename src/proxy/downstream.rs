@@ -10,6 +10,7 @@ use tokio::task::spawn_local;
 
 use super::{
     exchange::{HttpClient, ProxyError},
+    handover::batch::SavedHttp1,
     listener::Client,
     stream::Transport,
 };
@@ -25,6 +26,14 @@ pub fn serve(stream: Stream, client: Client) {
     } else {
         spawn_local(http1::Connection::new(client, transport).serve());
     }
+}
+
+/// Goes on with an HTTP/1 connection that an old process had, and has read `input` from.
+pub fn resume(stream: Stream, client: Client, saved: &SavedHttp1, input: &[u8]) {
+    let (client, transport) = prepare(stream, client);
+    let mut connection = http1::Connection::new(client, transport);
+    connection.restore(saved, input);
+    spawn_local(connection.serve());
 }
 
 pub fn refuse_plain_http(stream: Stream, client: Client) {

@@ -8,9 +8,10 @@ use std::{
 };
 
 use super::{
+    handover::batch::{LogFields, SavedTunnel},
     listener::{Client, Ending, LogEntry, Phase, Routes, Side},
     queue::{self, Unserved},
-    tunnel::Tunnel,
+    tunnel::{self, Moving, Tunnel},
     upstream::{
         Lease, Pool,
         dial::{DialError, dial_without_keepalive},
@@ -26,6 +27,9 @@ use crate::{
 
 /// Keepalive takes four system calls, which a connection that ends sooner than this is spared.
 const KEEPALIVE_AFTER: Duration = Duration::from_millis(100);
+
+/// The server, the connection to it, and the right to that descriptor.
+type Found = (Lease, Stream, Token);
 
 /// In one place, so that the task's closure holds one reference and not one for each.
 struct Connection {
@@ -59,18 +63,83 @@ pub fn serve(stream: Stream, client: Client, name: Option<Box<str>>) -> impl Fut
         ))
         .await;
         if let Some(found) = &mut found {
-            let ending = poll_fn(|cx| this.poll(cx, found)).await;
+            // An `Option<Ending>` that lived through the second wait would enlarge every task.
+            let ending = if let Some(ending) = poll_fn(|cx| this.poll(cx, found)).await {
+                ending
+            } else if let Some(ending) =
+                Box::pin(this.hand_over(found, this.entry.routing_fields(&routes))).await
+            {
+                ending
+            } else {
+                return;
+            };
             (this.entry).log(&routes, Some(&found.0.server().name), None, ending);
         }
     }
 }
 
+/// Goes on with a tunnel that an old process had, also one that began as a WebSocket.
+pub fn resume(
+    stream: Stream,
+    client: Client,
+    mut found: Found,
+    saved: SavedTunnel,
+    unsent: [&[u8]; 2],
+) -> impl Future<Output = ()> + use<> {
+    let (tunnel, entry) = tunnel::restore(&saved, unsent);
+    let fields = (!saved.log.fields.is_empty()).then(|| Box::new(saved.log.fields));
+    let mut this = Connection {
+        stream,
+        client,
+        entry,
+        tunnel,
+        has_keepalive: true,
+    };
+    async move {
+        let ending = if let Some(ending) = poll_fn(|cx| this.poll(cx, &mut found)).await {
+            ending
+        } else if let Some(ending) =
+            Box::pin(this.hand_over(&mut found, fields.as_deref().cloned().unwrap_or_default()))
+                .await
+        {
+            ending
+        } else {
+            return;
+        };
+        let (routes, lease) = (this.client.listener().routes(), &found.0);
+        let (pool, server) = (Some(&*lease.pool().name), Some(&*lease.server().name));
+        (this.entry).log_in_pool(&routes, pool, server, fields.as_deref(), ending);
+    }
+}
+
 impl Connection {
+    /// Gives the ending, unless the connection has moved to the newest process.
+    async fn hand_over(
+        &mut self,
+        (lease, server, _): &mut Found,
+        log_fields: LogFields,
+    ) -> Option<Ending> {
+        if !self.has_keepalive {
+            let _ = net::tcp::keep_alive(server.tcp());
+        }
+        let moving = Moving {
+            tunnel: &mut self.tunnel,
+            downstream: &mut self.stream,
+            upstream: server,
+            client: &self.client,
+            lease,
+            entry: &mut self.entry,
+            log_fields,
+        };
+        moving.run().await
+    }
+
+    /// Gives `None` when it is time to hand the connection over.
     fn poll(
         &mut self,
         cx: &mut Context<'_>,
-        (lease, server, _): &mut (Lease, Stream, Token),
-    ) -> Poll<Ending> {
+        (lease, server, _): &mut Found,
+    ) -> Poll<Option<Ending>> {
         let client = &self.client;
         if !self.has_keepalive
             && (client.timer.poll_until(cx, lease.since + KEEPALIVE_AFTER)).is_ready()
@@ -78,13 +147,13 @@ impl Connection {
             self.has_keepalive = true;
             let _ = net::tcp::keep_alive(server.tcp());
         }
-        (self.tunnel).poll(
-            cx,
-            [&mut self.stream, server],
-            client,
-            lease,
-            &mut self.entry,
-        )
+        let streams = [&mut self.stream, &mut *server];
+        match (self.tunnel).poll(cx, streams, client, lease, &mut self.entry) {
+            Poll::Pending if tunnel::should_move(client, [&self.stream, server]) => {
+                Poll::Ready(None)
+            }
+            polled => polled.map(Some),
+        }
     }
 }
 
@@ -94,7 +163,7 @@ async fn connect(
     client: &Client,
     routes: &Routes,
     entry: &mut LogEntry,
-) -> Option<(Lease, Stream, Token)> {
+) -> Option<Found> {
     let rate = routes.check_rate(entry.matched, entry.client.ip(), None, entry.began);
     let found = match &routes.target(entry.matched).pool {
         _ if rate.is_err() => Err(refuse(Rejection::RateLimit, Rejection::RateLimit.name())),
@@ -125,7 +194,7 @@ async fn find_server(
     stream: &Stream,
     client: &Client,
     entry: &mut LogEntry,
-) -> Result<(Lease, Stream, Token), Failure> {
+) -> Result<Found, Failure> {
     let (mut tried, mut arrived) = (Vec::new(), None);
     let mut failure = refuse(Rejection::NoServer, Rejection::NoServer.name());
     loop {

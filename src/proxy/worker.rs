@@ -5,7 +5,10 @@ use std::{
     future::poll_fn,
     mem,
     net::SocketAddr,
-    os::fd::{AsRawFd, RawFd},
+    os::{
+        fd::{AsRawFd, OwnedFd, RawFd},
+        unix::net::UnixStream,
+    },
     rc::{Rc, Weak},
     sync::Arc,
     time::Duration,
@@ -20,7 +23,9 @@ use tokio::{
 
 use super::{
     accept,
+    arrivals::{self, Configured, Destinations},
     downstream::http3,
+    handover::outbox,
     listener::{Frontend, ListenSocket, ListenerState, Phase, Routes},
     shortage,
     udp::{self, InheritedFlow},
@@ -66,6 +71,10 @@ pub enum WorkerCommand {
     Apply(Arc<Layout>, Vec<AssignedSocket>, oneshot::Sender<()>),
     /// Lists the UDP sessions that a successor can carry on.
     ListFlows(oneshot::Sender<Vec<InheritedFlow>>),
+    /// Hands its connections to the newest process, through this socket, once it is leaving.
+    SendConnections(Arc<UnixStream>),
+    /// Takes the connections that an old process offers on this link.
+    ReceiveConnections(OwnedFd),
     /// Takes no more connections, and ends once the open ones have or their time is up.
     Leave(Exit, Duration),
 }
@@ -88,6 +97,7 @@ struct Worker {
     /// Listeners that take no new clients, each with the time its connections are cut.
     draining: Vec<(Rc<ListenerState>, Duration)>,
     acceptors: HashMap<RawFd, Acceptor>,
+    destinations: Destinations,
     leaving: bool,
 }
 
@@ -117,6 +127,10 @@ pub async fn work(index: usize, mut commands: mpsc::Receiver<WorkerCommand>) {
                         .flat_map(|sessions| sessions.inheritable_flows())
                         .collect(),
                 );
+            }
+            Ok(Some(WorkerCommand::SendConnections(rendezvous))) => outbox::open(rendezvous),
+            Ok(Some(WorkerCommand::ReceiveConnections(link))) => {
+                spawn_local(arrivals::receive(link, worker.destinations.clone()));
             }
             Ok(Some(WorkerCommand::Leave(how, timeout))) => {
                 worker.leave(how, timeout);
@@ -166,6 +180,10 @@ impl Worker {
             self.listeners.insert(frontend.name.clone(), listener);
         }
         self.drain(old, Phase::Removed, layout.drain_timeout);
+        self.destinations.replace(Some(Configured {
+            listeners: self.listeners.clone(),
+            pools: self.pools.values().cloned().collect(),
+        }));
 
         (self.acceptors.values_mut()).for_each(|acceptor| acceptor.is_wanted = false);
         for assigned in sockets {
@@ -242,6 +260,10 @@ impl Worker {
             Exit::Stop => Phase::Stopping,
             Exit::HandOver => Phase::HandedOver,
         };
+        self.destinations.take();
+        if how == Exit::Stop {
+            outbox::close();
+        }
         for (listener, deadline) in &mut self.draining {
             listener.advance(phase);
             *deadline = (*deadline).min(clock::now() + timeout);
@@ -268,10 +290,12 @@ impl Worker {
         }
         self.old_pools
             .retain(|pool| pool.sweep(now) || Rc::strong_count(pool) > 1);
+        // However short `upgrade_timeout` is, what can move gets the time to.
+        let is_moving = outbox::is_busy() || self.draining.iter().any(|it| it.0.is_waking());
         self.draining.retain(|(listener, deadline)| {
             // A listener that was cut a sweep ago has had its turn.
             let over = listener.is_empty() || listener.phase() == Phase::Cut;
-            if over || now >= *deadline {
+            if over || now >= *deadline && !is_moving {
                 listener.advance(Phase::Cut);
             }
             !over

@@ -254,6 +254,8 @@ impl Runtime {
     /// Shows the checker and the admin side what is configured now.
     pub(super) fn publish(&mut self) {
         self.size_budget();
+        self.old_processes.invalidate();
+        self.count_old_connections();
         self.checker
             .sync(self.pools.by_name().values().cloned().collect());
         self.show();

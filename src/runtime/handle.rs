@@ -5,7 +5,7 @@ use std::{
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicBool, AtomicU64},
     },
 };
@@ -78,6 +78,15 @@ pub struct Vitals {
     pub state_file_error: ArcSwapOption<String>,
     pub acme: Arc<acme::Report>,
     pub access_log_dropped: Arc<AtomicU64>,
+    /// Oldest first.
+    pub old_processes: Mutex<Vec<OldProcess>>,
+}
+
+/// A process that an upgrade has replaced, and that still runs.
+#[derive(serde::Serialize)]
+pub struct OldProcess {
+    pub pid: u32,
+    pub connections: u64,
 }
 
 pub enum Command {

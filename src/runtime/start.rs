@@ -11,7 +11,7 @@ use tracing::info;
 
 use super::{
     Handle, Pools, Runtime, Signal, Signals, Snapshot, Source, Vitals, Workers, apply::Prepared,
-    handover::Inheritance, notify, state_file::Saver,
+    handover::Inheritance, notify, old_processes::OldProcesses, state_file::Saver,
 };
 use crate::{
     acme,
@@ -21,6 +21,7 @@ use crate::{
     kernel::Kernel,
     net::budget,
     pool::{Hub, Notices},
+    tls,
 };
 
 /// Commands that may wait for the one that is running.
@@ -62,6 +63,9 @@ impl Runtime {
             sockets,
             sessions,
         } = inheritance.unwrap_or_default();
+        if let Some(keys) = state.ticket_keys {
+            tls::restore_ticket_keys(keys);
+        }
         let prepared = Prepared::new(config.clone(), &source, &sockets).await?;
 
         // A link in the file's path may lead elsewhere by now, but the table is the same one.
@@ -105,6 +109,8 @@ impl Runtime {
             saver,
             instance,
             notices: (notices, 0),
+            old_processes: OldProcesses::new(state.shared)?,
+            successor: None,
             reserve: 0,
             source,
             config,

@@ -10,10 +10,16 @@ use sd_notify::NotifyState;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use super::{Runtime, Signal, Snapshot, Sockets, notify};
-use crate::{clock, config::format_duration, kernel, proxy::Exit};
+use super::{Runtime, Signal, Snapshot, Sockets, census::Counts, notify, pools::Pools};
+use crate::{
+    clock,
+    config::format_duration,
+    kernel,
+    pool::{Message, ServerIndex, ServerKey},
+    proxy::Exit,
+};
 
-/// How often a process that was upgraded looks for notices.
+/// How often a process that was upgraded looks for notices, and counts what it holds.
 const NOTICE_INTERVAL: Duration = Duration::from_millis(10);
 
 impl Runtime {
@@ -36,13 +42,24 @@ impl Runtime {
             self.vitals.ready.store(false, Relaxed);
             notify(&[NotifyState::Stopping]);
             info!(drain_timeout = %format_duration(patience), "stopping; a second signal stops at once");
+            (self.hub).tell_old_processes(&Message::Stop { stop: true });
             self.sockets.unlink(&Sockets::default());
         } else {
             self.checker.sync(Vec::new());
         }
         self.discovery.watch(&self.config.dns, Default::default());
         self.sockets = Sockets::default();
-        self.workers.leave(how, patience).await;
+        // From now on the older processes must reach the successor, or nobody.
+        drop(self.old_processes);
+        if let Some(rendezvous) = self
+            .successor
+            .as_ref()
+            .and_then(|it| it.rendezvous.as_ref())
+        {
+            self.workers.send_connections(rendezvous).await;
+        }
+        let timeout = self.config.upgrade_timeout.filter(|_| !stopping);
+        self.workers.leave(how, timeout.unwrap_or(patience)).await;
         self.acme.stop();
 
         let Self {
@@ -53,6 +70,8 @@ impl Runtime {
             access_log,
             config,
             pools,
+            frontends,
+            mut successor,
             notices: (notices, mut offset),
             ..
         } = self;
@@ -70,8 +89,19 @@ impl Runtime {
                     result = Err("a worker died".into());
                 },
                 () = sleep(NOTICE_INTERVAL), if !stopping => {
-                    for notice in notices.read(&mut offset) {
-                        pools.heed(&notice, clock::now());
+                    for message in notices.read(&mut offset) {
+                        match message {
+                            Message::Close(notice) => pools.heed(&notice, clock::now()),
+                            Message::Drain { drain, drained } => heed_drain(&pools, &drain, drained),
+                            Message::ReopenLogs { .. } => super::reopen_logs(access_log.as_deref(), &config),
+                            Message::End { end_pid } if end_pid != std::process::id() => {}
+                            Message::End { .. } => workers.leave(Exit::Stop, Duration::ZERO).await,
+                            Message::Stop { .. } => workers.leave(Exit::Stop, patience).await,
+                        }
+                    }
+                    if let Some(successor) = &mut successor {
+                        let counts = Counts::of(&pools, &frontends);
+                        successor.census.write(Counts { notices_read: Some(offset), ..counts });
                     }
                 }
                 signal = signals.next() => match signal {
@@ -94,5 +124,12 @@ impl Runtime {
         access_log.inspect(|sink| sink.flush());
         info!("stopped");
         result
+    }
+}
+
+fn heed_drain(pools: &Pools, server: &ServerKey, drained: bool) {
+    let pools = Vec::from_iter(pools.by_name().values().cloned());
+    if let Some((place, server)) = ServerIndex::new(pools.iter().cloned()).find(server) {
+        pools[place].heed_drain(&server, drained, clock::now());
     }
 }

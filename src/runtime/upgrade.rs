@@ -19,10 +19,11 @@ use tracing::{error, info};
 
 use super::{
     Done, Refused, Runtime, Source,
-    handover::{self, State},
+    census::{Census, Counts},
+    handover::{self, Answer, State, Successor},
     notify, notify_reloading, sessions,
 };
-use crate::clock;
+use crate::{clock, tls};
 
 /// How long the new process has to start serving.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -56,6 +57,10 @@ impl Runtime {
         }
     }
 
+    pub(super) fn count_old_connections(&mut self) {
+        (self.old_processes).count(&self.pools, &self.frontends, &self.vitals);
+    }
+
     fn freeze_primaries(&self, frozen: bool) {
         for pool in self.pools.by_name().values() {
             pool.freeze_primary(frozen, clock::now());
@@ -81,6 +86,9 @@ impl Runtime {
         ours.set_read_timeout(Some(PATIENCE))
             .and(ours.set_write_timeout(Some(PATIENCE)))
             .map_err(cannot)?;
+        let census = Census::create(Counts::of(&self.pools, &self.frontends)).map_err(cannot)?;
+        let shared = self.old_processes.share(&census).map_err(cannot)?;
+        let rendezvous = shared.rendezvous.outgoing.clone();
         let child = Command::new(&program)
             .args(arguments)
             .env(handover::MARKER, "1")
@@ -96,6 +104,10 @@ impl Runtime {
             self.pools.roster.clone(),
         );
         state.notices = Some(self.notices.0.clone());
+        state.shared = Some(shared);
+        state.ticket_keys = Some(tls::save_ticket_keys());
+        let connections: u64 = self.frontends.values().map(|it| it.meter.open()).sum();
+        state.descriptors = 2 * connections + self.reserve as u64;
         let sockets = self.sockets.open.iter();
         let sockets: Vec<_> = sockets
             .flat_map(|(purpose, all)| all.iter().map(|one| (purpose.clone(), one.clone())))
@@ -111,7 +123,14 @@ impl Runtime {
                 return Err(errors);
             }
         };
+        let (answer, takes_connections) = match answer {
+            Ok(Answer::Serving { takes_connections }) => (Ok(Vec::new()), takes_connections),
+            Ok(Answer::Errors(errors)) => (Ok(errors), false),
+            Err(error) => (Err(error), false),
+        };
         if let (Ok([]), Some(pid)) = (answer.as_deref(), child.id()) {
+            let rendezvous = takes_connections.then_some(rendezvous);
+            self.successor = Some(Successor { census, rendezvous });
             return Ok(pid);
         }
 

@@ -1,6 +1,12 @@
 //! The forwarding threads.
 
-use std::{io, sync::Arc, thread, time::Duration};
+use std::{
+    io,
+    os::{fd::OwnedFd, unix::net::UnixStream},
+    sync::Arc,
+    thread,
+    time::Duration,
+};
 
 use tokio::sync::{mpsc, oneshot};
 
@@ -13,6 +19,8 @@ pub struct Workers {
     commands: Vec<mpsc::Sender<WorkerCommand>>,
     ended: mpsc::Receiver<bool>,
     running: usize,
+    /// Batches of connections that old processes have offered.
+    batches: usize,
     /// The default number, as it was at start.
     cores: Option<usize>,
 }
@@ -61,6 +69,7 @@ impl Workers {
             commands,
             ended,
             running: count,
+            batches: 0,
             cores: cores(),
         })
     }
@@ -98,6 +107,19 @@ impl Workers {
             inheritable_flows.extend(answered.await.unwrap_or_default());
         }
         inheritable_flows
+    }
+
+    pub async fn send_connections(&self, rendezvous: &Arc<UnixStream>) {
+        for worker in &self.commands {
+            let _ = (worker.send(WorkerCommand::SendConnections(rendezvous.clone()))).await;
+        }
+    }
+
+    /// The workers take turns, however many the old process has.
+    pub async fn receive_connections(&mut self, link: OwnedFd) {
+        self.batches += 1;
+        let worker = &self.commands[self.batches % self.count()];
+        let _ = worker.send(WorkerCommand::ReceiveConnections(link)).await;
     }
 
     pub async fn leave(&self, how: Exit, patience: Duration) {

@@ -5,7 +5,7 @@ use std::{fs, os::unix::fs::symlink, path::Path, time::Instant};
 use crate::{TOKEN_FILE, established, name_behind, post, start_with_token, support::*};
 
 #[test]
-fn the_old_process_keeps_its_connections_and_the_new_one_reads_the_file() {
+fn the_old_process_keeps_a_removed_servers_connections_and_the_new_one_reads_the_file() {
     let [a, b] = ["a", "b"].map(TcpServer::named);
     let setup = Setup::new("tcp").top("drain_timeout = '5m'");
     let (lb, front) = setup.server(&a).start();
@@ -25,24 +25,37 @@ fn the_old_process_keeps_its_connections_and_the_new_one_reads_the_file() {
 }
 
 #[test]
-fn the_old_process_leaves_at_the_drain_timeout() {
+fn the_old_process_leaves_at_the_upgrade_timeout_or_else_the_drain_timeout() {
     let server = TcpServer::echo();
-    let setup = Setup::new("tcp").top("drain_timeout = '400ms'");
-    let (lb, front) = setup.server(&server).start();
-    let (old, mut open) = (lb.pid(), established(front, None));
-    let began = Instant::now();
-    lb.upgrade();
-    assert!(is_closed(&mut open));
-    assert!(began.elapsed() >= ms(380));
-    assert_eq!(lb.wait_for_exit_of(old), Some(0));
+    for key in ["drain_timeout", "upgrade_timeout"] {
+        let setup = Setup::new("tls").top("drain_timeout = '1h'");
+        let (lb, front) = setup
+            .top(&format!("{key} = '400ms'"))
+            .server(&server)
+            .start();
+        let mut open = trusting_client().connect(front, "localhost").unwrap();
+        assert_echoes(&mut open);
+        let (old, began) = (lb.pid(), Instant::now());
+        lb.upgrade();
+        assert!(is_closed(&mut open));
+        assert!(began.elapsed() >= ms(380));
+        assert_eq!(lb.wait_for_exit_of(old), Some(0));
+    }
 }
 
 #[test]
-fn kept_alive_clients_are_told_to_move_and_lose_no_request() {
+fn tls_and_http2_clients_are_told_to_reconnect_and_lose_no_request() {
     let server = HttpServer::start("a");
-    let setup = Setup::new("http").top("drain_timeout = '5m'");
-    let (lb, front) = setup.server(&server).start();
-    let (mut conn, h2) = (Conn::open(front), H2Client::connect(front));
+    let (plain, setup) = (
+        free_address(),
+        Setup::new("https").top("drain_timeout = '5m'"),
+    );
+    let (lb, front) = setup
+        .other_listener("plain", "http", plain)
+        .server(&server)
+        .start();
+    let mut conn = Conn::new(trusting_client().connect(front, "localhost").unwrap());
+    let h2 = H2Client::connect(plain);
     conn.get("/");
     h2.get("/");
     let old = lb.pid();
@@ -56,7 +69,7 @@ fn kept_alive_clients_are_told_to_move_and_lose_no_request() {
     assert!(is_graceful_goaway(&refusal), "{refusal}");
     drop((conn, h2));
     assert_eq!(lb.wait_for_exit_of(old), Some(0));
-    assert_eq!(get(front, "/").text(), "a");
+    assert_eq!(get(plain, "/").text(), "a");
 }
 
 #[test]
@@ -100,6 +113,9 @@ fn listeners_come_and_go_and_no_descriptor_is_left_behind() {
     let setup = Setup::new("tcp").server(&server);
     let mut extra = free_address();
     let (lb, _) = setup.other_listener("extra", "tcp", extra).start();
+    // Only a process that an upgrade started has the sockets by which old ones reach it.
+    lb.signal(Signal::USR2);
+    lb.follow_successor();
     let descriptors = lb.descriptors();
     for _ in 0..5 {
         let gone = std::mem::replace(&mut extra, free_address());
@@ -225,6 +241,6 @@ fn udp_sessions_go_on_with_their_servers_and_source_ports() {
         let sources: std::collections::HashSet<_> = received.iter().map(|(from, _)| from).collect();
         assert_eq!(sources.len() * 3, received.len());
     }
-    assert_eq!(lb.metric("evenkeel_listener_connections", &[]), 300.0);
+    lb.wait_for_metric("evenkeel_listener_connections", &[], 300.0);
     assert_eq!(UdpClient::connect(front).ask("?"), "b");
 }

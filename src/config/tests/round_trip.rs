@@ -13,6 +13,7 @@ use super::*;
 /// Lines that are each sound somewhere, with `|` between the choices of value.
 const TOP: &str = r#"workers = 3
 drain_timeout = '0s' | '1h 1ms'
+upgrade_timeout = '0s' | '1h'
 admin.address = 'none' | '[::1]:9'
 admin.socket = 'run/a b'
 admin.token_file = '../t"'

@@ -1,6 +1,8 @@
 //! Serves a client over HTTP/1: one request after another. Between them it holds no buffer.
 
+mod moving;
 mod responder;
+mod upgraded;
 
 use std::{
     cell::RefCell,
@@ -18,12 +20,15 @@ use crate::{
     },
     proxy::{
         exchange::{self, End, HttpClient, LINGER, ProxyError, Upgraded},
+        handover::{batch::SavedHttp1, link::Verdict, outbox},
         listener::{FIRST_BYTES, Phase},
         stream::{Http1, Transport},
-        tunnel::Tunnel,
     },
 };
-use responder::Responder;
+use {
+    moving::{Step, Wait},
+    responder::Responder,
+};
 
 /// Pipelined requests that are served before the worker's other tasks get a turn.
 const PIPELINED_TURN: u8 = 16;
@@ -38,6 +43,8 @@ pub struct Connection {
     is_request_due: bool,
     is_first: bool,
     pipelined: u8,
+    /// No newer process will take it.
+    stays: bool,
 }
 
 /// What becomes of a connection that carries no more HTTP/1 requests.
@@ -47,6 +54,7 @@ enum Outcome {
     Refuse(ProxyError),
     Http2,
     Tunnel(Box<Upgraded>),
+    HandOver,
 }
 
 impl Connection {
@@ -58,7 +66,18 @@ impl Connection {
             is_request_due: true,
             is_first: true,
             pipelined: 0,
+            stays: false,
             client,
+        }
+    }
+
+    /// Takes up where an old process stopped.
+    pub fn restore(&mut self, saved: &SavedHttp1, input: &[u8]) {
+        (self.since, self.is_first) = (saved.since, saved.is_first);
+        self.is_request_due = saved.is_request_due;
+        if !input.is_empty() {
+            self.http1.transport.input.tail().extend_from_slice(input);
+            self.http1.transport.input.shrink();
         }
     }
 
@@ -70,7 +89,7 @@ impl Connection {
     pub fn serve(mut self) -> impl Future<Output = ()> {
         async move {
             let outcome = loop {
-                let exchange = match poll_fn(|cx| self.poll_request(cx)).await {
+                let exchange = match poll_fn(|cx| self.poll_next(cx)).await {
                     Ok(request) => Box::pin(self.exchange(request)),
                     Err(outcome) => break outcome,
                 };
@@ -84,6 +103,62 @@ impl Connection {
 
     pub async fn refuse(self, error: ProxyError) {
         self.finish(Outcome::Refuse(error)).await;
+    }
+
+    /// A login that holds for the connection would be lost with its server's connection.
+    fn may_move(&self) -> bool {
+        !self.stays && !self.client.is_tls && self.client.private.is_empty()
+    }
+
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Result<Request, Outcome>> {
+        match outbox::wants(&self.client.tcp) && self.may_move() {
+            true => Poll::Ready(Err(Outcome::HandOver)),
+            false => self.poll_request(cx),
+        }
+    }
+
+    /// Serves requests while it waits for its turn to move. Gives `HandOver` once it has moved.
+    async fn hand_over(&mut self) -> Outcome {
+        let mut is_busy = false;
+        loop {
+            let (mut wait, mut request) = (Wait::new(is_busy), None);
+            let step = poll_fn(|cx| {
+                if self.may_move() {
+                    match ready!(wait.poll(cx, &self.client.tcp, &mut self.http1.transport)) {
+                        Step::Serve => {}
+                        step => return Poll::Ready(step),
+                    }
+                }
+                request = Some(ready!(self.poll_request(cx)));
+                Poll::Ready(Step::Serve)
+            });
+            let step = step.await;
+            drop(wait);
+            let verdict = match step {
+                Step::Turn(turn) => {
+                    let saved = SavedHttp1 {
+                        since: self.since,
+                        is_request_due: self.is_request_due,
+                        is_first: self.is_first,
+                    };
+                    moving::offer(turn, &self.client.tcp, &self.http1.transport, saved).await
+                }
+                Step::Serve => Verdict::Later,
+                Step::Stay => Verdict::Refused,
+            };
+            self.stays |= verdict == Verdict::Refused;
+            is_busy = request.is_some();
+            match request {
+                None if verdict == Verdict::Taken => return Outcome::HandOver,
+                None => {}
+                Some(Err(outcome)) => return outcome,
+                Some(Ok(request)) => {
+                    if let Some(outcome) = Box::pin(self.exchange(request)).await {
+                        return outcome;
+                    }
+                }
+            }
+        }
     }
 
     fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Result<Request, Outcome>> {
@@ -171,7 +246,9 @@ impl Connection {
     /// Gives `None` if another request may follow.
     async fn exchange(&mut self, mut request: Request) -> Option<Outcome> {
         let (client, timer) = (&self.client, &self.client.tcp.timer);
+        let may_move = self.may_move();
         let mut responder = Responder::new(&client.tcp, &mut self.http1, Some(&request));
+        responder.may_move = may_move;
         match exchange::run(client, &mut responder, timer, &mut request).await {
             End::Complete if responder.can_continue() => {}
             End::Complete => return Some(Outcome::Close),
@@ -185,13 +262,20 @@ impl Connection {
     }
 
     async fn finish(mut self, outcome: Outcome) {
+        let outcome = match outcome {
+            Outcome::HandOver => Box::pin(self.hand_over()).await,
+            outcome => outcome,
+        };
         let (client, http1) = (&self.client, &mut self.http1);
         let is_sending = match outcome {
+            Outcome::HandOver => return,
             Outcome::Reset => return http1.transport.stream.abort(),
             Outcome::Http2 => {
                 return Box::pin(http2::serve(self.client, self.http1.transport)).await;
             }
-            Outcome::Tunnel(mut upgraded) => return self.tunnel(&mut upgraded).await,
+            Outcome::Tunnel(mut upgraded) => {
+                return upgraded::run(&client.tcp, &mut http1.transport, &mut upgraded).await;
+            }
             Outcome::Close => !http1.decoder.is_done() || !http1.transport.is_quiet(),
             Outcome::Refuse(error) => {
                 let (mut responder, timer) =
@@ -204,22 +288,5 @@ impl Connection {
         };
         let linger = if is_sending { LINGER } else { Duration::ZERO };
         close(&client.tcp, &RefCell::new(self.http1.transport), linger).await;
-    }
-
-    async fn tunnel(&mut self, upgraded: &mut Upgraded) {
-        let (client, downstream) = (&self.client.tcp, &mut self.http1.transport);
-        let (lease, report) = (&mut upgraded.lease, &mut upgraded.report);
-        let Some(upstream) = upgraded.upstream.upgraded() else {
-            return;
-        };
-        let mut tunnel = Tunnel::new(
-            &std::mem::take(&mut downstream.input),
-            &std::mem::take(&mut upstream.input),
-        );
-        let ending = poll_fn(|cx| {
-            let streams = [&mut downstream.stream, &mut upstream.stream];
-            tunnel.poll(cx, streams, client, lease, &mut report.entry)
-        });
-        report.ending = Some(ending.await);
     }
 }

@@ -102,6 +102,22 @@ impl Report {
         }
     }
 
+    /// The request's fields in the access log, for a process that will write the line instead.
+    pub fn log_fields(&mut self) -> serde_json::Map<String, serde_json::Value> {
+        let mut fields = self.entry.routing_fields(&self.routes);
+        if let Some(details) = &mut self.details {
+            details.request.status = self.status;
+            if let Ok(serde_json::Value::Object(request)) = serde_json::to_value(&details.request) {
+                fields.extend(request);
+            }
+        }
+        fields
+    }
+
+    pub fn skip_log(&mut self) {
+        self.details = None;
+    }
+
     /// Counts the request in the metrics now, and not at the drop.
     pub fn count(&mut self, now: Duration) {
         self.is_counted = true;

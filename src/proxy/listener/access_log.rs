@@ -3,6 +3,7 @@
 use std::{net::SocketAddr, num::NonZeroU32, time::Duration};
 
 use serde::Serialize;
+use serde_json::{Map, Value};
 
 use super::routes::{Matched, Routes};
 use crate::{clock, limit, meter::Rejection};
@@ -58,7 +59,7 @@ pub struct RequestFields {
 }
 
 #[derive(Serialize)]
-struct Line<'a> {
+struct Line<'a, R> {
     time: String,
     listener: &'a str,
     protocol: &'static str,
@@ -68,7 +69,7 @@ struct Line<'a> {
     split_share: Option<f64>,
     server: Option<&'a str>,
     #[serde(flatten)]
-    request: Option<&'a RequestFields>,
+    request: Option<&'a R>,
     tries: u32,
     bytes_in: u64,
     bytes_out: u64,
@@ -123,6 +124,27 @@ impl LogEntry {
         request: Option<&RequestFields>,
         ending: Ending,
     ) {
+        if routes.shared.access_log.is_some() {
+            let pool = routes.target(self.matched).pool_name();
+            self.log_in_pool(routes, pool, server, request, ending);
+        }
+    }
+
+    /// The fields that another process, which has other routes, could not fill in.
+    pub fn routing_fields(&self, routes: &Routes) -> Map<String, Value> {
+        let share = routes.target(self.matched).share;
+        Map::from_iter(share.map(|share| ("split_share".into(), share.into())))
+    }
+
+    /// For a connection that was routed by another process.
+    pub fn log_in_pool(
+        &self,
+        routes: &Routes,
+        pool: Option<&str>,
+        server: Option<&str>,
+        request: Option<&impl Serialize>,
+        ending: Ending,
+    ) {
         let Some(sink) = &routes.shared.access_log else {
             return;
         };
@@ -131,7 +153,7 @@ impl LogEntry {
             listener: &routes.shared.name,
             protocol: routes.config().protocol.name(),
             client: self.client,
-            pool: routes.target(self.matched).pool_name(),
+            pool,
             split_share: routes.target(self.matched).share,
             server,
             request,

@@ -61,6 +61,24 @@ impl Client {
         })
     }
 
+    /// Counts in a connection that an old process admitted.
+    pub fn adopt(
+        listener: &Rc<ListenerState>,
+        ends: Ends,
+        port: u16,
+        accepted: Duration,
+        _token: Token,
+    ) -> Self {
+        Self {
+            slot: listener.adopt(ends.client),
+            ends,
+            port,
+            accepted,
+            timer: Timer::default(),
+            _token,
+        }
+    }
+
     pub fn listener(&self) -> &Rc<ListenerState> {
         &self.slot.listener
     }

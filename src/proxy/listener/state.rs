@@ -47,6 +47,7 @@ pub struct ListenerState {
     phase: Cell<Phase>,
     open: Cell<usize>,
     short: Cell<bool>,
+    is_waking: Cell<bool>,
     wakers: RefCell<Slab<Waker>>,
     /// By a slot's place. They are kept here so that a slot is no larger for the limit.
     permits: RefCell<HashMap<usize, ConnectionPermit>>,
@@ -64,6 +65,7 @@ impl ListenerState {
             phase: Cell::new(Phase::Open),
             open: Cell::new(0),
             short: Cell::new(false),
+            is_waking: Cell::new(false),
             wakers: RefCell::default(),
             permits: RefCell::default(),
         }
@@ -92,11 +94,37 @@ impl ListenerState {
     }
 
     /// Phases only advance.
-    pub fn advance(&self, phase: Phase) {
+    pub fn advance(self: &Rc<Self>, phase: Phase) {
         if phase > self.phase() {
             self.phase.set(phase);
-            self.wake_all();
+            match phase {
+                Phase::HandedOver => self.wake_gradually(),
+                _ => self.wake_all(),
+            }
         }
+    }
+
+    /// Whether some connections have yet to learn that they are handed over.
+    pub fn is_waking(&self) -> bool {
+        self.is_waking.get()
+    }
+
+    /// Busy connections must not wait behind tens of thousands of idle ones.
+    fn wake_gradually(self: &Rc<Self>) {
+        const AT_ONCE: usize = 512;
+        let (this, places) = (self.clone(), self.wakers.borrow().capacity());
+        self.is_waking.set(true);
+        tokio::task::spawn_local(async move {
+            for first in (0..places).step_by(AT_ONCE) {
+                for place in first..first + AT_ONCE {
+                    if let Some(waker) = this.wakers.borrow().get(place) {
+                        waker.wake_by_ref();
+                    }
+                }
+                tokio::task::yield_now().await;
+            }
+            this.is_waking.set(false);
+        });
     }
 
     pub fn set_short(&self, short: bool) {

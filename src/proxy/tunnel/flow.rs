@@ -9,7 +9,10 @@ use std::{
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::net::{self, Stream, pipe::Pipe};
+use crate::{
+    net::{self, Stream, pipe::Pipe},
+    proxy::handover::batch::SavedFlow,
+};
 
 /// From this many bytes at a time, `splice` beats copying.
 const STREAMING: usize = 16 * 1024;
@@ -46,6 +49,33 @@ impl Flow {
 
     pub fn has_backlog(&self) -> bool {
         self.backlog.is_some()
+    }
+
+    /// Gives all that was read and that the kernel has not taken, wherever it waits. That becomes
+    /// the backlog, so that the flow can go on if it is not handed over.
+    pub fn collect_unsent(&mut self, to: &mut Stream) -> io::Result<Bytes> {
+        let mut unsent = Vec::from(to.socket().take_unsent());
+        match self.backlog.take().map(|backlog| *backlog) {
+            Some(Backlog::Bytes(bytes)) => unsent.extend_from_slice(&bytes),
+            Some(Backlog::Pipe(pipe)) => pipe.empty_into(&mut unsent)?,
+            None => {}
+        }
+        let unsent = Bytes::from(unsent);
+        if !unsent.is_empty() {
+            self.queue(unsent.clone());
+        }
+        Ok(unsent)
+    }
+
+    pub fn save(&self) -> SavedFlow {
+        SavedFlow {
+            ended: self.ended,
+            end_passed: self.end_passed,
+        }
+    }
+
+    pub fn restore(&mut self, saved: &SavedFlow) {
+        (self.ended, self.end_passed) = (saved.ended, saved.end_passed);
     }
 
     pub fn take_read(&mut self) -> u64 {

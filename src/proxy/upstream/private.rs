@@ -31,6 +31,10 @@ struct Login {
 }
 
 impl PrivateConnections {
+    pub fn is_empty(&self) -> bool {
+        self.0.get().is_none()
+    }
+
     /// The sticky key of the server of this pool on which the client logged in.
     pub fn server(&self, pool: &Pool) -> Option<u64> {
         let logins = self.0.get()?.borrow();

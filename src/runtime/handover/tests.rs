@@ -1,7 +1,7 @@
 //! The JSON files here were handed over by real processes. Every later release must read them, so
 //! they are never edited: a new version adds its own.
 
-use std::{net::IpAddr, path::Path, thread, time::Duration};
+use std::{net::IpAddr, os::fd::OwnedFd, path::Path, thread, time::Duration};
 
 use serde_json::Value;
 
@@ -180,13 +180,16 @@ fn sockets_arrive_in_their_order_across_batches_and_errors_come_back() {
     let (state, sockets) = (State::parse(V1.as_bytes()).unwrap(), sockets.collect());
     let giver = thread::spawn(move || give(&old, state, sockets, Vec::new()).unwrap());
 
-    let predecessor = Predecessor(new);
+    let predecessor = Predecessor::new(new);
     let Inheritance { state, sockets, .. } = predecessor.inherit().unwrap();
     assert_eq!(state.instance.as_deref(), Some("aee922967cad54fe"));
     let received = &sockets.open[&Purpose::AdminPrivate];
     assert!(received.iter().map(inode).eq(sent.iter().map(inode)));
     predecessor.answer(&["two\nlines".into()]);
-    assert_eq!(giver.join().unwrap(), ["two\nlines"]);
+    assert_eq!(
+        giver.join().unwrap(),
+        Answer::Errors(vec!["two\nlines".into()])
+    );
 }
 
 #[test]

@@ -17,6 +17,7 @@ use crate::{
     },
     proxy::{
         exchange::{After, Downstream},
+        handover::outbox,
         listener::{Client, Ending, Phase},
         stream::{Event, Http1, Next, Raw, Sink, SinkClosed, Source},
     },
@@ -43,6 +44,8 @@ pub struct Responder<'a> {
     /// The `H` that begins every status line has been sent ahead of the next one.
     sent_ahead: bool,
     next_check: Option<Duration>,
+    /// After an upgrade the connection can move, so the client need not open another.
+    pub may_move: bool,
 }
 
 impl<'a> Responder<'a> {
@@ -59,6 +62,7 @@ impl<'a> Responder<'a> {
             is_half_closed: false,
             sent_ahead: false,
             next_check: None,
+            may_move: false,
         }
     }
 
@@ -125,7 +129,8 @@ impl Downstream for Responder<'_> {
         self.ends_at_close = response.framing == Framing::UntilClose;
         self.keep_alive &= after == After::Continue
             && !self.ends_at_close
-            && self.client.listener().phase() == Phase::Open;
+            && (self.client.listener().phase() == Phase::Open
+                || self.may_move && outbox::wants(self.client) && !outbox::is_stalled());
         response.keep_alive = self.keep_alive;
         self.write_head(response);
         let announced = self.accepts_trailers.then_some(&response.fields);

@@ -1,0 +1,83 @@
+//! Servers as the processes before and after an upgrade name them to each other.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use super::{Pool, Server, notices::ServerKey};
+use crate::{health::primary::Address, meter::lock};
+
+type ByAddress = HashMap<Address, Vec<Arc<Server>>>;
+
+/// Finds servers by their keys, although they or their pools may have been renamed.
+pub struct ServerIndex(Vec<(Arc<Pool>, Option<ByAddress>)>);
+
+impl ServerIndex {
+    pub fn new(pools: impl Iterator<Item = Arc<Pool>>) -> Self {
+        Self(pools.map(|pool| (pool, None)).collect())
+    }
+
+    /// Gives the server, after its pool's place among those given.
+    pub fn find(&mut self, key: &ServerKey) -> Option<(usize, Arc<Server>)> {
+        let place = (self.0.iter().position(|it| it.0.id() == key.pool_id))
+            .or_else(|| self.0.iter().position(|it| it.0.name == key.pool))?;
+        let (pool, by_address) = &mut self.0[place];
+        let by_address = by_address.get_or_insert_with(|| {
+            let mut all = ByAddress::new();
+            for server in pool.servers() {
+                all.entry(server.endpoint()).or_default().push(server);
+            }
+            all
+        });
+        let servers = by_address.get(&key.address)?;
+        let named = servers.iter().find(|server| server.name == key.name);
+        Some((place, named.or(servers.first())?.clone()))
+    }
+}
+
+impl Pool {
+    pub fn key_of(&self, server: &Server) -> ServerKey {
+        ServerKey {
+            pool: self.name.clone(),
+            pool_id: self.id(),
+            name: server.name.clone(),
+            address: server.endpoint(),
+        }
+    }
+
+    /// The servers that this process's workers have connections, sessions or requests with.
+    pub fn active_servers(&self) -> Vec<(ServerKey, u64)> {
+        let active = |server: &Server| {
+            let (_kernel, workers) = server.traffic.get()?.tallies.split_last()?;
+            let count = workers.iter().map(|tally| tally.active.get()).sum();
+            (count > 0).then(|| (self.key_of(server), count))
+        };
+        let inner = lock(&self.inner);
+        (inner.members.iter().filter_map(|it| active(&it.server))).collect()
+    }
+
+    /// In an old process: follows an operator's `drain` or `enable` in the newest.
+    pub fn heed_drain(&self, server: &Server, drained: bool, now: Duration) {
+        let inner = &mut *lock(&self.inner);
+        // A former primary is drained here too, and must stay so.
+        if (drained || inner.primaries.is_none())
+            && let Some(member) = (inner.members.iter_mut()).find(|it| it.server.id == server.id)
+        {
+            member.drained = drained;
+            self.publish(inner, now);
+        }
+    }
+}
+
+impl Server {
+    /// Connections, sessions and requests that old processes still have with it.
+    pub fn in_old_processes(&self) -> u64 {
+        (self.traffic.get()).map_or(0, |it| it.load.in_old_processes.load(Relaxed))
+    }
+
+    pub fn set_in_old_processes(&self, count: u64) {
+        self.traffic().load.in_old_processes.store(count, Relaxed);
+    }
+}
