@@ -1,4 +1,4 @@
-.PHONY: run build test test-system test-mysql programs lint lint-python bench pgo soak deb
+.PHONY: run build test test-system test-mysql programs old-release lint lint-python bench pgo soak deb
 
 # What the system tests run, from Debian.
 PACKAGES = binutils bird2 ca-certificates chromium conntrack curl dnsmasq-base dnsutils \
@@ -32,7 +32,7 @@ build:
 test:
 	cargo test --locked --no-fail-fast -- $(THREADS)
 
-test-system: programs
+test-system: programs old-release
 	cargo test --locked --no-fail-fast --tests $(AS_ROOT) -- --ignored --skip oracle_mysql $(THREADS)
 
 test-mysql:
@@ -44,6 +44,14 @@ programs:
 		echo 'create_main_cluster = false' | $(SUDO) install -Dm644 /dev/stdin $(NO_CLUSTER) && \
 		$(call install,$(PACKAGES)); status=$$?; $(SUDO) rm -f $(NO_CLUSTER); exit $$status; }
 	command -v httpwg >/dev/null || cargo install --debug --locked httpwg-cli --version 0.2.5
+
+# A system test upgrades from this commit. Under another name it can share the compiled dependencies.
+OLD = f20bf90
+old-release: target/debug/evenkeel-$(OLD)
+target/debug/evenkeel-$(OLD):
+	mkdir -p target/$(OLD) && git archive $(OLD) | tar -x -C target/$(OLD)
+	printf '\n[[bin]]\nname = "evenkeel-$(OLD)"\npath = "src/main.rs"\n' >> target/$(OLD)/Cargo.toml
+	cargo build --locked --manifest-path target/$(OLD)/Cargo.toml --target-dir target --bin evenkeel-$(OLD)
 
 lint:
 	cargo fmt --check

@@ -1,5 +1,7 @@
 //! Checks against real PostgreSQL, MariaDB, MySQL, Redis and dnsmasq. They need root.
 
+#[path = "../support/streams.rs"]
+mod streams;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -11,6 +13,7 @@ mod postgres;
 mod queue;
 mod redis;
 mod servers;
+mod upgrades;
 
 use std::{fmt::Display, net::SocketAddr};
 
