@@ -7,7 +7,7 @@ from functools import partial
 import origin
 from figure import HAPROXY, NGINX, PEERS
 
-from . import bad_server, features, forwarding, growth, kernel, memory, ordinary, probes
+from . import bad_server, features, forwarding, growth, handover, kernel, memory, ordinary, probes
 
 ALL = ("evenkeel", *PEERS)
 ALONE = ("evenkeel",)
@@ -52,6 +52,7 @@ ROWS = [
     Row("operations", "growth", growth.operations, 9, ALONE),
     Row("saturated", "growth", growth.saturated, 1, ALONE),
     Row("workers", "growth", growth.workers, 7, ALONE),
+    Row("handover", "growth", handover.run, 5, ALONE),
     Row("bad-500", "bad-server", partial(bad_server.run, fault=origin.ALL_500), 3, EJECTORS),
     Row("bad-half", "bad-server", partial(bad_server.run, fault=origin.HALF_500), 3, EJECTORS),
     Row("bad-slow", "bad-server", partial(bad_server.run, fault=origin.DELAY), 5, EJECTORS),
