@@ -75,8 +75,10 @@ impl Streams {
     }
 
     pub fn open(&mut self, front: SocketAddr, count: usize) {
-        for number in 0..count {
-            let stream = self.runtime.block_on(TcpStream::connect(front)).unwrap();
+        // All connect first, or each would wait behind the traffic of those before it.
+        let connect = |_| self.runtime.block_on(TcpStream::connect(front)).unwrap();
+        let streams = Vec::from_iter((0..count).map(connect));
+        for (number, stream) in streams.into_iter().enumerate() {
             let received = Arc::<AtomicUsize>::default();
             let task = run(stream, number, received.clone(), self.stop.clone());
             self.all.push((received, self.runtime.spawn(task)));
@@ -124,7 +126,7 @@ async fn run(
         while !stop.load(Relaxed) {
             let (most, rest) = match is_bulk {
                 true => (256 * 1024, 0),
-                false => (random.usize(1..2000), random.u64(..400)),
+                false => (random.usize(1..2000), random.u64(..700)),
             };
             let bytes = &at(sent)[..most.min(at(sent).len())];
             let written = timeout(PATIENCE, to.write(bytes)).await;
