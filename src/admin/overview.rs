@@ -90,6 +90,7 @@ fn pool_totals(snapshot: &Snapshot, pool: &Pool) -> Value {
         "queue_timeouts": status.queue.timeouts,
         "queue_overflows": status.queue.overflows,
         "out": sum(|server| server.reason.is_some().into()),
+        "other_role": sum(|server| server.has_other_role.into()),
         "active": sum(|server| server.active),
         "selected": sum(|server| server.selected),
         "errors": sum(|server| server.errors),
@@ -104,6 +105,7 @@ struct Query {
     /// In lower case. Each must occur somewhere in a row.
     words: Vec<String>,
     out: Option<bool>,
+    worst_first: bool,
     offset: usize,
     limit: usize,
 }
@@ -121,12 +123,14 @@ impl Query {
                 "filter" if value.len() > 256 => return Err(bad("must be at most 256 bytes")),
                 "filter" => query.words = value.split_whitespace().map(str::to_lowercase).collect(),
                 "out" => query.out = Some(value.parse().map_err(|_| bad("must be true or false"))?),
+                "order" if value == "worst" => query.worst_first = true,
+                "order" => return Err(bad("must be worst, or absent")),
                 "offset" => query.offset = value.parse().map_err(|_| bad("must be a number"))?,
                 "limit" => {
                     let limit = value.parse().ok().filter(|&limit| limit <= MAX_ROWS);
                     query.limit = limit.ok_or_else(|| bad(&format!("must be 0 to {MAX_ROWS}")))?;
                 }
-                _ => return Err(bad("is not one of pool, filter, out, offset and limit")),
+                _ => return Err(bad("is not one of pool, filter, out, order, offset and limit")),
             }
         }
         Ok(query)
@@ -167,27 +171,42 @@ pub fn search(client: &Connection, query: &str) -> Result<Response, Failure> {
         Some(name) => vec![pools::find(client, name)?],
         None => client.snapshot().pools.values().cloned().collect(),
     };
-    let (mut total, mut rows) = (0, Vec::new());
+    let (mut total, mut ranks) = (0, BTreeMap::<_, Vec<_>>::new());
     for pool in &pools {
         let servers = pool.status(now).servers;
-        for status in servers.iter().filter(|s| query.matches(&pool.name, s)) {
-            if total >= query.offset && rows.len() < query.limit {
-                let responses = status.responses.as_ref();
-                let (by_class, micros) =
-                    responses.map_or(([0; _], 0), |all| (all.by_class, all.micros));
-                rows.push(json!(Row {
-                    pool: &pool.name,
-                    server: status.into(),
-                    responses: Responses::CLASSES.into_iter().zip(by_class).collect(),
-                    response_seconds: micros as f64 / 1e6,
-                    probes: pool.probes(&status.server, now).iter().map(probe).collect(),
-                }));
+        let is_down = servers.iter().all(|server| server.reason.is_some());
+        for status in servers.into_iter().filter(|s| query.matches(&pool.name, s)) {
+            let rank = query.worst_first.then(|| (!is_down, rank(&status)));
+            let ranked = ranks.entry(rank).or_default();
+            if ranked.len() < query.offset.saturating_add(query.limit) {
+                ranked.push((pool, status));
             }
             total += 1;
         }
     }
-    let found = json!({ "total": total, "servers": rows });
+    let shown = ranks.values().flatten().skip(query.offset).take(query.limit);
+    let rows = shown.map(|(pool, status)| {
+        let responses = status.responses.as_ref();
+        let (by_class, micros) = responses.map_or(([0; _], 0), |all| (all.by_class, all.micros));
+        json!(Row {
+            pool: &pool.name,
+            server: status.into(),
+            responses: Responses::CLASSES.into_iter().zip(by_class).collect(),
+            response_seconds: micros as f64 / 1e6,
+            probes: pool.probes(&status.server, now).iter().map(probe).collect(),
+        })
+    });
+    let found = json!({ "total": total, "servers": rows.collect::<Value>() });
     Ok(response::json(StatusCode::OK, &found))
+}
+
+/// Failing servers, then drained ones, then the rest. A replica in a pool of primaries is no fault.
+fn rank(status: &ServerStatus) -> u8 {
+    match status.reason {
+        Some(_) if status.drained => 1,
+        Some(_) if !status.has_other_role => 0,
+        _ => 2,
+    }
 }
 
 fn probe(probe: &ProbeStatus) -> Value {

@@ -34,10 +34,10 @@ fn the_page_follows_the_pool_and_shows_names_as_text() {
         &json!({ "address": site.b.to_string() }).to_string(),
     );
     site.b.set_healthy(false);
-    page.wait_for_text("#servers tr:nth-child(3)", ODD_NAME);
-    page.wait_for_text("#servers tr:nth-child(2)", "status 503");
+    page.wait_for_text("#servers", ODD_NAME);
+    page.wait_for_text("#servers tr:nth-child(1)", "status 503");
     assert_eq!(page.eval("document.images.length"), 0);
-    let probe = page.eval("document.querySelector('#servers tr:nth-child(2) i:last-child').title");
+    let probe = page.eval("document.querySelector('#servers tr:nth-child(1) i:last-child').title");
     assert!(probe.as_str().unwrap().contains("status 503"), "{probe}");
 
     eventually("traffic shows in the sparkline", || {
@@ -55,7 +55,7 @@ fn the_page_follows_the_pool_and_shows_names_as_text() {
     page.wait_for_text("#banners", WARNING);
     assert_eq!(page.eval("document.images.length"), 0);
     site.lb.stop();
-    page.wait_for_text("#banners", "does not answer");
+    page.wait_for_text("#banners", "does not respond");
 }
 
 #[test]
@@ -122,4 +122,61 @@ fn from_another_host_the_page_asks_for_the_token() {
     page.type_text(TOKEN);
     page.press("Enter");
     page.wait_for_text("#servers", &site.a.to_string());
+}
+
+/// Twenty pools of a hundred servers with long names, of which the last pool's all fail.
+fn fleet() -> Evenkeel {
+    let closed = free_address();
+    let pools = (0..20).map(|pool| {
+        let server = |n| format!("{{ name = 'checkout-api-production-{n:03}.eu-west.internal.test', address = '{closed}' }}");
+        let servers: Vec<_> = (0..100).map(server).collect();
+        let check = if pool == 19 { "tcp', initial = 'first_probe" } else { "none" };
+        format!(
+            "listeners.l{pool} = {{ protocol = 'tcp', address = '{}', pool = 'shop-{pool:02}' }}
+            pools.shop-{pool:02} = {{ check = {{ type = '{check}' }}, servers = [{}] }}\n",
+            free_address(),
+            servers.join(", ")
+        )
+    });
+    Evenkeel::start_alive(&format!("workers = 1\n{}", pools.collect::<String>()))
+}
+
+#[test]
+#[ignore = "run by make test-system"]
+fn in_a_large_fleet_what_is_wrong_is_on_the_first_screen() {
+    let lb = fleet();
+    let mut page = Browser::open(&format!("http://{}/", lb.admin));
+    for (width, height) in [(1280, 760), (375, 667)] {
+        page.resize(width, height);
+        page.wait_for_text("#chips button", "shop-19");
+        page.wait_for_text("#servers tr:nth-child(3)", "shop-19");
+        page.wait_for_text("#servers tr:nth-child(3)", "refused");
+        page.wait_for_text("#servers tr:nth-child(3)", "for ");
+        // The number is the only part that tells the names apart.
+        let number = "[...servers.rows[2].querySelectorAll('.link .kept')].find(part => part.textContent == '002')";
+        let is_visible = format!(
+            "(part => (box => document.elementFromPoint(box.right - 1, box.bottom - 1) == part)(part.getBoundingClientRect()))({number})"
+        );
+        eventually_eq("the third server shows", json!(true), || page.eval(&is_visible));
+        let widths = "[document.documentElement, ...document.querySelectorAll('.scroll')]";
+        let fits = format!("{widths}.every(node => node.scrollWidth <= node.clientWidth)");
+        assert_eq!(page.eval(&fits), true, "it scrolls sideways at {width} px");
+    }
+}
+
+#[test]
+#[ignore = "run by make test-system"]
+fn the_url_keeps_the_filter() {
+    let lb = fleet();
+    let mut page = Browser::open(&format!("http://{}/?pool=shop-03", lb.admin));
+    page.wait_for_text("#servers tr", "shop-03");
+    page.press("/");
+    page.type_text("production-042");
+    page.wait_for_text("#servers tr", "production-042");
+    assert_eq!(page.eval("location.search"), "?pool=shop-03&filter=production-042");
+
+    page.eval("window.isOld = true; location.reload()");
+    eventually_eq("the page is loaded again", json!(["production-042", 1]), || {
+        page.eval("window.isOld || [filter.value, servers.rows.length]")
+    });
 }

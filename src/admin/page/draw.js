@@ -27,6 +27,23 @@ function fill(node, ...children) {
 // For text that its column may cut short.
 const titled = (node, title = node.textContent) => Object.assign(node, { title });
 
+// A name whose words that tell it from `others` stay visible in a narrow column.
+function nameAmong(name, others) {
+  const firstDifference = other => {
+    let at = 0;
+    while (at < name.length && name[at] === other[at]) at++;
+    return Math.min(at, name.length - 1);
+  };
+  const differences = others.filter(other => other !== name).map(firstDifference), parts = [];
+  for (const { 0: word, index } of name.matchAll(/\d{1,8}|\p{L}{1,12}|./gsu)) {
+    const kept = differences.some(at => at > 0 && at >= index && at < index + word.length);
+    if (parts.at(-1)?.kept === kept) parts.at(-1).text += word;
+    else parts.push({ kept, text: word });
+  }
+  const part = ({ kept, text }) => make("span", kept || text.length < 5 ? "kept" : "long", text);
+  return titled(make("span", "parts", ...parts.map(part)), name);
+}
+
 const whole = new Intl.NumberFormat("en").format;
 const compact = new Intl.NumberFormat("en", { notation: "compact" }).format;
 const percent = new Intl.NumberFormat("en", { style: "percent", maximumSignificantDigits: 2 }).format;
@@ -38,7 +55,10 @@ function bytes(count) {
 }
 
 function duration(seconds) {
+  if (seconds >= 2 * 86400) return `${Math.round(seconds / 86400)} days`;
+  if (seconds >= 2 * 3600) return `${Math.round(seconds / 3600)} h`;
   if (seconds >= 120) return `${Math.round(seconds / 60)} min`;
+  if (seconds >= 10) return `${Math.round(seconds)} s`;
   if (seconds >= 1) return `${seconds.toFixed(1)} s`;
   return `${(seconds * 1000).toFixed(seconds < 0.01 ? 1 : 0)} ms`;
 }
@@ -88,7 +108,8 @@ class Trend {
 class Rows {
   known = new Map();
 
-  constructor(body, classes) {
+  constructor(body) {
+    const classes = [...body.closest("table").tHead.rows[0].cells].map(heading => heading.className);
     Object.assign(this, { body, classes });
   }
 
@@ -121,11 +142,16 @@ class Refusal extends Error {
 // A browser may refuse all storage; the token then lasts until the page is loaded again.
 const storage = (() => { try { return sessionStorage; } catch { return {}; } })();
 
+// Ages are measured on evenkeel's clock, since the browser's may be wrong.
+let serverTime = Date.now();
+const ageOf = time => Math.max(0, (serverTime - Date.parse(time)) / 1000);
+
 // The path is relative, so that the page also works behind a proxy under a prefix.
 async function api(path) {
   const headers = storage.token ? { Authorization: `Bearer ${storage.token}` } : {};
-  const answer = await fetch(`api/v1/${path}`, { headers, signal: AbortSignal.timeout(10000) });
-  if (answer.ok) return answer.json();
-  const body = await answer.json().catch(() => ({}));
-  throw new Refusal(answer.status, body.errors?.join("; ") ?? `status ${answer.status}`);
+  const response = await fetch(`api/v1/${path}`, { headers, signal: AbortSignal.timeout(10000) });
+  serverTime = Date.parse(response.headers.get("Date")) || Date.now();
+  if (response.ok) return response.json();
+  const body = await response.json().catch(() => ({}));
+  throw new Refusal(response.status, body.errors?.join("; ") ?? `status ${response.status}`);
 }

@@ -1,15 +1,14 @@
 // Listeners, pools and banners, and the loop that keeps the page live.
 
-const MAX_ROWS = 100, MAX_BANNERS = 5;
-const COLUMNS = ["", "", "", "number", "flow", "trend", "trend"];
-const listenerRows = new Rows($("listeners"), COLUMNS), poolRows = new Rows($("pools"), COLUMNS);
-let paused = false, busy = false, again = false, summaryDue = true, lastAnswer = null;
+const MAX_ROWS = 100, FIRST_BANNERS = 2;
+const listenerRows = new Rows($("listeners")), poolRows = new Rows($("pools"));
+let paused = false, busy = false, again = false, summaryDue = true, lastResponse = null;
 
-function listenerCells(listener, trend) {
+function listenerCells(listener, trend, names) {
   const http = listener.protocol.startsWith("http"), { requests, accepted, rejected } = listener;
   const flow = name => bytes(trend(name, listener[name]).rate);
   return [
-    titled(make("b", "", listener.name)),
+    make("b", "", nameAmong(listener.name, names)),
     [make("span", "tag traffic", listener.protocol), titled(make("span", "", listener.addresses.join(", ")))],
     titled(make("span", "", listener.pools.join(", ") || "–")),
     whole(listener.connections),
@@ -19,10 +18,21 @@ function listenerCells(listener, trend) {
   ];
 }
 
-function poolCells(pool, trend) {
-  const serving = pool.servers - pool.out, tone = !serving ? "bad" : pool.out ? "warn" : "good";
+const TONES = ["bad", "warn", "good"];
+const poolTone = pool => pool.out === pool.servers ? "bad" : pool.out > pool.other_role ? "warn" : "good";
+const worstFirst = (a, b) => TONES.indexOf(poolTone(a)) - TONES.indexOf(poolTone(b));
+
+function chip(pool, names) {
+  const tone = poolTone(pool), count = `${whole(pool.servers - pool.out)}/${whole(pool.servers)}`;
+  const node = make("button", tone, MARKS[tone], nameAmong(pool.name, names), make("span", "", count));
+  node.setAttribute("aria-pressed", pool.name === chosenPool);
+  return Object.assign(node, { value: pool.name });
+}
+
+function poolCells(pool, trend, names) {
+  const serving = pool.servers - pool.out, tone = poolTone(pool);
   return [
-    titled(make("button", "link", pool.name), `Show only the servers of ${pool.name}`),
+    make("button", "link", nameAmong(pool.name, names)),
     pool.fail_open ? tag("bad", "failing open") : tag(tone, `${whole(serving)} of ${whole(pool.servers)} in service`),
     titled(make("span", "", pool.strategy.replaceAll("_", " "))),
     whole(pool.active),
@@ -33,7 +43,8 @@ function poolCells(pool, trend) {
 }
 
 function showSome(rows, items, cells, note) {
-  rows.show(items.slice(0, MAX_ROWS), item => item.name, cells);
+  const shown = items.slice(0, MAX_ROWS), names = shown.map(item => item.name);
+  rows.show(shown, item => item.name, (item, trend) => cells(item, trend, names));
   note.hidden = items.length <= MAX_ROWS;
   fill(note, `Showing ${MAX_ROWS} of ${whole(items.length)}.`);
 }
@@ -55,8 +66,16 @@ function banners({ listeners, pools, ready, last_reload_successful, warnings }) 
     for (const { name, reason } of pool.unresolved) all.push(["warn", `${name} in pool ${pool.name} does not resolve:`, reason]);
   }
   for (const warning of warnings) all.push(["warn", "Warning:", warning]);
-  if (all.length > MAX_BANNERS) all.splice(MAX_BANNERS, Infinity, ["warn", `And ${all.length - MAX_BANNERS} more.`, ""]);
-  return all.map(words => banner(...words));
+  return all;
+}
+
+// Only the first few are open, so that the servers stay on the first screen.
+function showBanners(all) {
+  const nodes = all.slice(0, MAX_ROWS).map(words => banner(...words)), more = $("more-banners");
+  fill($("first-banners"), ...nodes.slice(0, FIRST_BANNERS));
+  more.hidden = all.length <= FIRST_BANNERS;
+  fill(more.firstChild, ...more.hidden ? [] : [`${whole(all.length - FIRST_BANNERS)} more`]);
+  fill(more.lastChild, ...nodes.slice(FIRST_BANNERS));
 }
 
 function showVerdict(tone, text) {
@@ -68,12 +87,15 @@ function showVerdict(tone, text) {
 function showSummary(status) {
   const { pools } = status, sum = field => pools.reduce((sum, pool) => sum + pool[field], 0);
   const out = sum("out"), servers = plural(sum("servers"), "server");
-  const tone = pools.some(pool => pool.out === pool.servers) ? "bad" : out ? "warn" : "good";
-  showVerdict(tone, out ? `${whole(out)} of ${servers} out` : `${servers} in service`);
-  fill($("process"), `${status.version} · pid ${status.pid}`);
-  fill($("banners"), ...banners(status));
-  // Where not all fit, those in trouble must be among the ones that do.
-  if (pools.length > MAX_ROWS) pools.sort((a, b) => (b.out > 0) - (a.out > 0));
+  pools.sort(worstFirst);
+  const tone = pools.length ? poolTone(pools[0]) : "good";
+  showVerdict(tone, out ? `${whole(out)} of ${servers} not in service` : `${servers} in service`);
+  const old = status.old_processes, held = old.reduce((sum, { connections }) => sum + connections, 0);
+  const left = old.length ? ` · ${plural(held, "connection")} in ${old.length > 1 ? "old processes" : "an old process"}` : "";
+  fill($("process"), `${status.version} · pid ${status.pid}${left}`);
+  showBanners(banners(status));
+  const first = pools.slice(0, MAX_ROWS), names = first.map(pool => pool.name);
+  fill($("chips"), ...first.map(pool => chip(pool, names)));
   showSome(listenerRows, status.listeners, listenerCells, $("more-listeners"));
   showSome(poolRows, pools, poolCells, $("more-pools"));
 }
@@ -82,15 +104,15 @@ function showTrouble(error) {
   if (error.status === 404 && chosenPool !== null) return choosePool(null);
   if (error.status === 401) {
     fill($("refusal"), storage.token ? "That token is wrong." : "");
-    fill($("banners"));
+    showBanners([]);
     delete storage.token;
     showVerdict("quiet", "Locked");
     showLogin(true);
     return $("token").focus();
   }
-  const since = lastAnswer ? ` This is how things stood at ${lastAnswer.toLocaleTimeString()}.` : "";
-  showVerdict("bad", "No answer");
-  fill($("banners"), banner("bad", "evenkeel does not answer.", `${error.message}.${since}`));
+  const since = lastResponse ? ` This is how things stood at ${lastResponse.toLocaleTimeString()}.` : "";
+  showVerdict("bad", "No response");
+  showBanners([["bad", "evenkeel does not respond.", `${error.message}.${since}`]]);
   document.body.classList.add("stale");
 }
 
@@ -113,7 +135,7 @@ async function refresh() {
     // The servers take what is left of the screen, so that there is one scrollbar.
     $("window").style.setProperty("--top", `${$("window").offsetTop}px`);
     document.body.classList.remove("stale");
-    lastAnswer = new Date();
+    lastResponse = new Date();
   } catch (error) {
     summaryDue = true;
     showTrouble(error);
@@ -129,7 +151,14 @@ function tick() {
 }
 
 $("pools").addEventListener("click", ({ target }) => {
-  if (target.closest(".link")) choosePool(target.closest("tr").item.name);
+  if (!target.closest(".link")) return;
+  choosePool(target.closest("tr").item.name);
+  scrollTo(0, 0);
+});
+
+$("chips").addEventListener("click", ({ target }) => {
+  const name = target.closest("button")?.value;
+  if (name) choosePool(name === chosenPool ? null : name);
 });
 
 $("pause").addEventListener("click", () => {
@@ -149,4 +178,4 @@ $("login").addEventListener("submit", event => {
 
 document.addEventListener("visibilitychange", tick);
 setInterval(tick, 1000);
-refresh();
+selectFromUrl();

@@ -4,23 +4,38 @@ const ROW_HEIGHT = 52, SPARE_ROWS = 12, STRIP = 16;
 const HEALTH = { healthy: "good", detecting: "warn", unhealthy: "bad", disabled: "quiet" };
 const CIRCUIT = { open: "bad", forced_open: "bad", half_open: "warn", disabled: "quiet" };
 
-const serverRows = new Rows($("servers"), ["", "", "", "", "number", "number", "number", "trend", "trend"]);
+const serverRows = new Rows($("servers"));
 const serverKey = server => JSON.stringify([server.pool, server.name]);
 let chosenPool = null, detailed = null;
+
+// The page's URL and the API take the same parameters.
+function selection() {
+  const query = new URLSearchParams();
+  if (chosenPool !== null) query.set("pool", chosenPool);
+  if ($("filter").value) query.set("filter", $("filter").value);
+  if ($("out").checked) query.set("out", true);
+  return query;
+}
+
+function selectFromUrl() {
+  const query = new URLSearchParams(location.search);
+  $("filter").value = (query.get("filter") ?? "").slice(0, $("filter").maxLength);
+  $("out").checked = query.get("out") === "true";
+  choosePool(query.get("pool"));
+}
 
 async function loadServers() {
   const limit = Math.min(200, Math.ceil(innerHeight / ROW_HEIGHT) + 2 * SPARE_ROWS);
   const offset = Math.max(0, Math.floor($("window").scrollTop / ROW_HEIGHT) - SPARE_ROWS);
-  const query = new URLSearchParams({ offset, limit, filter: $("filter").value });
-  if ($("out").checked) query.set("out", true);
-  if (chosenPool !== null) query.set("pool", chosenPool);
+  const query = new URLSearchParams([...selection(), ...Object.entries({ offset, limit, order: "worst" })]);
   const found = await api(`servers?${query}`);
 
   const { total } = found;
   const above = Math.min(offset, total);
   $("above").style.height = `${above * ROW_HEIGHT}px`;
   $("below").style.height = `${(total - above - found.servers.length) * ROW_HEIGHT}px`;
-  serverRows.show(found.servers, serverKey, serverCells);
+  const names = found.servers.map(server => server.name), pools = [...new Set(found.servers.map(server => server.pool))];
+  serverRows.show(found.servers, serverKey, (server, trend) => serverCells(server, trend, names, pools));
   [...$("servers").rows].forEach((row, index) => row.setAttribute("aria-rowindex", offset + index + 2));
   $("server-table").setAttribute("aria-rowcount", total + 1);
   fill($("count"), whole(total));
@@ -29,11 +44,13 @@ async function loadServers() {
   if (open && $("detail").open) showDetail(open);
 }
 
-function serverCells(server, trend) {
-  const place = server.name === server.address ? server.pool : `${server.pool} · ${server.address}`;
+function serverCells(server, trend, names, pools) {
+  const place = nameAmong(server.pool, pools), age = ageOf(server.since);
+  if (server.name !== server.address) place.append(titled(make("span", "address minor", ` · ${server.address}`)));
+  const since = titled(make("span", "quiet", age < 1 ? "just now" : `for ${age < 10 ? `${age} s` : duration(age)}`), sinceText(server));
   return [
-    [titled(make("button", "link", server.name)), titled(make("small", "", place))],
-    [make("div", "", ...stateTags(server)), titled(make("small", "", server.reason ?? ""))],
+    [make("button", "link", nameAmong(server.name, names)), make("small", "", place)],
+    [make("div", "", ...stateTags(server), since), titled(make("small", "", server.reason ?? ""))],
     strip(server),
     ...responseCells(server, trend),
     whole(server.weight),
@@ -42,6 +59,8 @@ function serverCells(server, trend) {
     trend("errors", server.errors + server.responses["5xx"]).draw("bad", "5xx responses, timeouts and network errors"),
   ];
 }
+
+const sinceText = ({ since }) => new Date(since).toLocaleString();
 
 const CLASS_TONES = { "1xx": "quiet", "2xx": "good", "3xx": "traffic", "4xx": "warn", "5xx": "bad" };
 const countOf = counts => counts.reduce((sum, [, count]) => sum + count, 0);
@@ -76,11 +95,12 @@ function responseFacts({ responses, response_seconds }) {
   };
 }
 
-function stateTags({ health, circuit, drained, priority }) {
+function stateTags({ health, circuit, drained, standby, priority }) {
   const tags = [tag(HEALTH[health], health === "disabled" ? "not checked" : health)];
   if (circuit in CIRCUIT) tags.push(tag(CIRCUIT[circuit], `circuit ${circuit.replace("_", " ")}`));
   if (drained) tags.push(tag("warn", "drained"));
-  if (priority) tags.push(tag("quiet", `priority ${priority}`));
+  if (standby) tags.push(tag("quiet", "standby"));
+  else if (priority) tags.push(tag("quiet", `priority ${priority}`));
   return tags;
 }
 
@@ -93,7 +113,7 @@ function strip({ probes }) {
   const node = make("span", "strip", ...blanks, ...probes.map(mark));
   node.setAttribute("role", "img");
   node.setAttribute("aria-label", `${probes.filter(probe => probe.passed).length} of ${probes.length} passed`);
-  return [node, make("span", "quiet", probes.length ? duration(probes.at(-1).duration_seconds) : "")];
+  return [node, make("small", "", probes.length ? duration(probes.at(-1).duration_seconds) : "")];
 }
 
 function showDetail(server) {
@@ -103,7 +123,10 @@ function showDetail(server) {
     Pool: [server.pool],
     Address: [server.address],
     State: stateTags(server),
+    Since: [sinceText(server)],
     Reason: [server.reason ?? "none: it is in service"],
+    Weight: [`${whole(server.weight)} at priority ${server.priority}, for ${percent(server.share)} of the pool's new traffic`],
+    Active: [whole(server.active)],
     Traffic: [`chosen ${plural(server.selected, "time")}, with ${plural(server.errors, "network error")}`],
     ...responseFacts(server),
   };
@@ -112,7 +135,7 @@ function showDetail(server) {
   fill($("history"), ...[...server.probes].reverse().map(probe => make("tr", "",
     make("td", "quiet", ago(probe)),
     make("td", "", probe.passed ? tag("good", "passed") : tag("bad", "failed")),
-    make("td", "number", duration(probe.duration_seconds)),
+    make("td", "number minor", duration(probe.duration_seconds)),
     make("td", "", probe.reason))));
 }
 
@@ -120,10 +143,17 @@ function choosePool(name) {
   chosenPool = name;
   $("chosen").hidden = name === null;
   fill($("chosen"), `✕ Pool ${name}`);
+  markChosen();
   refilter();
 }
 
+function markChosen() {
+  for (const chip of $("chips").children) chip.setAttribute("aria-pressed", chip.value === chosenPool);
+}
+
 function refilter() {
+  const query = String(selection());
+  history.replaceState(null, "", query ? `?${query}` : location.pathname);
   $("window").scrollTop = 0;
   refresh();
 }
