@@ -130,7 +130,11 @@ impl Query {
                     let limit = value.parse().ok().filter(|&limit| limit <= MAX_ROWS);
                     query.limit = limit.ok_or_else(|| bad(&format!("must be 0 to {MAX_ROWS}")))?;
                 }
-                _ => return Err(bad("is not one of pool, filter, out, order, offset and limit")),
+                _ => {
+                    return Err(bad(
+                        "is not one of pool, filter, out, order, offset and limit",
+                    ));
+                }
             }
         }
         Ok(query)
@@ -184,7 +188,11 @@ pub fn search(client: &Connection, query: &str) -> Result<Response, Failure> {
             total += 1;
         }
     }
-    let shown = ranks.values().flatten().skip(query.offset).take(query.limit);
+    let shown = ranks
+        .values()
+        .flatten()
+        .skip(query.offset)
+        .take(query.limit);
     let rows = shown.map(|(pool, status)| {
         let responses = status.responses.as_ref();
         let (by_class, micros) = responses.map_or(([0; _], 0), |all| (all.by_class, all.micros));

@@ -20,6 +20,7 @@ pub fn render(status: StatusCode) -> Response {
     let script = concat!(
         include_str!("page/draw.js"),
         include_str!("page/servers.js"),
+        include_str!("page/rules.js"),
         include_str!("page/main.js"),
     );
     let style = format!("<style nonce=\"{nonce}\">{style}</style>");

@@ -111,6 +111,48 @@ fn two_primaries() -> (Evenkeel, [TcpServer; 2]) {
     (lb, servers)
 }
 
+/// A listener with a split, a rate limit that has refused a request, and a pool with a queue.
+struct Crowded {
+    lb: Evenkeel,
+    front: SocketAddr,
+    server: HttpServer,
+}
+
+impl Crowded {
+    fn start() -> Self {
+        let (server, front) = (HttpServer::start("a"), free_address());
+        let lb = Evenkeel::start(&format!(
+            "workers = 1
+            [listeners.front]
+            protocol = 'http'
+            address = '{front}'
+            pool = 'stable'
+            routes = [
+                {{ path = '/split', split = {{ stable = 95, canary = 5 }} }},
+                {{ path = '/once', pool = 'canary', rate_limit = {{ rate = 1, per = '1h' }} }},
+            ]
+            [pools]
+            stable = {{ servers = '{server}', check.type = 'none', max_connections = 1, queue.timeout = '1m' }}
+            canary = {{ servers = '{server}', check.type = 'none' }}"
+        ));
+        assert_eq!([0, 1].map(|_| get(front, "/once").status), [200, 429]);
+        Self { lb, front, server }
+    }
+
+    /// Sends two slow requests, so that one waits in the queue for a while.
+    fn fill(&self) -> [std::net::TcpStream; 2] {
+        use std::io::Write;
+        self.server.set_delay(ms(2000));
+        let clients = [connect(self.front), connect(self.front)];
+        for mut client in &clients {
+            client
+                .write_all(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+                .unwrap();
+        }
+        clients
+    }
+}
+
 fn server_path(name: &str) -> String {
     let name: String = name.bytes().map(|byte| format!("%{byte:02x}")).collect();
     format!("/api/v1/pools/web/servers/{name}")

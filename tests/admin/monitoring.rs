@@ -50,14 +50,17 @@ fn every_query_of_the_dashboard_finds_data() {
     let (dir, web) = (temp_dir(), free_address());
     let [front, admin] = [free_address(), free_address()].map(|address| address.to_string());
     let _demo = Daemon::start(&[BINARY, "demo", "--listen", &front, "--admin", &admin]);
-    // The demo has no certificate.
-    let with_tls = metrics::busy_site();
+    // The demo has no certificate, split, limit or queue.
+    let (with_tls, crowded) = (metrics::busy_site(), Crowded::start());
     let config = read_text(format!("{FOLDER}/prometheus.yml"))
         .replace("15s", "1s")
         .replace("alerts.yml", &format!("{FOLDER}/alerts.yml"))
         .replace(
             "127.0.0.1:9190",
-            &format!("{admin}\", \"{}", with_tls.lb.admin),
+            &format!(
+                "{admin}\", \"{}\", \"{}",
+                with_tls.lb.admin, crowded.lb.admin
+            ),
         );
     fs::write(dir.path().join("prometheus.yml"), config).unwrap();
     let listen = format!("--web.listen-address={web}");
@@ -72,6 +75,9 @@ fn every_query_of_the_dashboard_finds_data() {
         try_get(web, "/-/ready").is_ok_and(|answer| answer.status == 200)
     });
 
+    // Their waits end over several scrapes, which a rate needs.
+    let _clients = [(); 4].map(|()| crowded.fill());
+
     let dashboard = read_text(format!("{FOLDER}/grafana-dashboard.json"));
     let dashboard: Value = serde_json::from_str(&dashboard).unwrap();
     let panels = dashboard["panels"].as_array().unwrap().iter();
@@ -81,7 +87,10 @@ fn every_query_of_the_dashboard_finds_data() {
         .collect();
     assert!(queries.len() > 10);
     for query in queries {
-        let instance = if query.contains("certificate") {
+        let instance = if ["certificate", "queue_", "limit", "split"]
+            .iter()
+            .any(|word| query.contains(word))
+        {
             ".*"
         } else {
             &admin

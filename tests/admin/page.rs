@@ -157,7 +157,9 @@ fn in_a_large_fleet_what_is_wrong_is_on_the_first_screen() {
         let is_visible = format!(
             "(part => (box => document.elementFromPoint(box.right - 1, box.bottom - 1) == part)(part.getBoundingClientRect()))({number})"
         );
-        eventually_eq("the third server shows", json!(true), || page.eval(&is_visible));
+        eventually_eq("the third server shows", json!(true), || {
+            page.eval(&is_visible)
+        });
         let widths = "[document.documentElement, ...document.querySelectorAll('.scroll')]";
         let fits = format!("{widths}.every(node => node.scrollWidth <= node.clientWidth)");
         assert_eq!(page.eval(&fits), true, "it scrolls sideways at {width} px");
@@ -173,10 +175,26 @@ fn the_url_keeps_the_filter() {
     page.press("/");
     page.type_text("production-042");
     page.wait_for_text("#servers tr", "production-042");
-    assert_eq!(page.eval("location.search"), "?pool=shop-03&filter=production-042");
+    assert_eq!(
+        page.eval("location.search"),
+        "?pool=shop-03&filter=production-042"
+    );
 
     page.eval("window.isOld = true; location.reload()");
-    eventually_eq("the page is loaded again", json!(["production-042", 1]), || {
-        page.eval("window.isOld || [filter.value, servers.rows.length]")
-    });
+    eventually_eq(
+        "the page is loaded again",
+        json!(["production-042", 1]),
+        || page.eval("window.isOld || [filter.value, servers.rows.length]"),
+    );
+}
+
+#[test]
+#[ignore = "run by make test-system"]
+fn the_page_shows_splits_limits_and_queues() {
+    let site = Crowded::start();
+    let mut page = Browser::open(&format!("http://{}/", site.lb.admin));
+    page.wait_for_text("#splits", "canary5%");
+    page.wait_for_text("#limits", "127.0.0.1 (1)");
+    let _clients = [(); 4].map(|()| site.fill());
+    page.wait_for_text("#banners", "waiting in its queue");
 }

@@ -132,6 +132,20 @@ class Rows {
   }
 }
 
+const MAX_ROWS = 100;
+
+// Fills the table body of this id with the first items, each of which has a unique name.
+function firstRows(id, cells) {
+  const rows = new Rows($(id)), note = $(`more-${id}`);
+  return items => {
+    const shown = items.slice(0, MAX_ROWS), names = shown.map(item => item.name);
+    rows.show(shown, item => item.name, (item, trend) => cells(item, trend, names));
+    $(id).closest("section").hidden = !items.length;
+    note.hidden = items.length <= MAX_ROWS;
+    fill(note, `Showing ${MAX_ROWS} of ${whole(items.length)}.`);
+  };
+}
+
 class Refusal extends Error {
   constructor(status, message) {
     super(message);

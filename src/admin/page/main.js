@@ -1,7 +1,7 @@
 // Listeners, pools and banners, and the loop that keeps the page live.
 
-const MAX_ROWS = 100, FIRST_BANNERS = 2;
-const listenerRows = new Rows($("listeners")), poolRows = new Rows($("pools"));
+const FIRST_BANNERS = 2;
+const showListeners = firstRows("listeners", listenerCells), showPools = firstRows("pools", poolCells);
 let paused = false, busy = false, again = false, summaryDue = true, lastResponse = null;
 
 function listenerCells(listener, trend, names) {
@@ -19,7 +19,7 @@ function listenerCells(listener, trend, names) {
 }
 
 const TONES = ["bad", "warn", "good"];
-const poolTone = pool => pool.out === pool.servers ? "bad" : pool.out > pool.other_role ? "warn" : "good";
+const poolTone = pool => pool.out === pool.servers ? "bad" : pool.out > pool.other_role || pool.queued ? "warn" : "good";
 const worstFirst = (a, b) => TONES.indexOf(poolTone(a)) - TONES.indexOf(poolTone(b));
 
 function chip(pool, names) {
@@ -36,32 +36,31 @@ function poolCells(pool, trend, names) {
     pool.fail_open ? tag("bad", "failing open") : tag(tone, `${whole(serving)} of ${whole(pool.servers)} in service`),
     titled(make("span", "", pool.strategy.replaceAll("_", " "))),
     whole(pool.active),
+    titled(make("span", pool.queued ? "warn" : "", whole(pool.queued)),
+      `${whole(pool.queue_timeouts)} timed out in the queue, and ${whole(pool.queue_overflows)} found it full`),
     whole(pool.selected),
     trend("selected", pool.selected).draw("traffic", "Picks"),
     trend("errors", pool.errors + pool.responses_5xx).draw("bad", "5xx responses, timeouts and network errors"),
   ];
 }
 
-function showSome(rows, items, cells, note) {
-  const shown = items.slice(0, MAX_ROWS), names = shown.map(item => item.name);
-  rows.show(shown, item => item.name, (item, trend) => cells(item, trend, names));
-  note.hidden = items.length <= MAX_ROWS;
-  fill(note, `Showing ${MAX_ROWS} of ${whole(items.length)}.`);
-}
-
 const banner = (tone, title, text) =>
   make("p", `banner ${tone}`, make("b", "", `${MARKS[tone]} ${title} `), make("span", "", text));
 
-function banners({ listeners, pools, ready, last_reload_successful, warnings }) {
+function banners({ listeners, pools, ready, stopping, last_reload_successful, state_file_error, warnings }) {
   const inUse = new Set(listeners.flatMap(listener => listener.pools)), all = [];
-  for (const { name, usable, fail_open } of pools) {
-    if (!usable && inUse.has(name)) all.push(["bad", `Pool ${name} has no usable server.`, "It refuses all new traffic."]);
+  for (const { name, usable, queued, fail_open } of pools) {
+    if (!usable && !queued && inUse.has(name)) all.push(["bad", `Pool ${name} has no usable server.`, "It refuses all new traffic."]);
     else if (fail_open) all.push(["bad", `Pool ${name} is failing open.`, "No server is healthy, so the unhealthy ones get traffic."]);
   }
+  for (const { name, queued } of pools) {
+    if (queued) all.push(["warn", `Pool ${name} has ${whole(queued)} waiting in its queue.`, "Its servers are at max_connections."]);
+  }
+  if (state_file_error) all.push(["warn", "The state file is not being saved:", state_file_error]);
   if (!last_reload_successful) {
     all.push(["warn", "The last reload failed.", "The configuration before it still runs; the log has the errors."]);
   }
-  if (!ready) all.push(["warn", "Not ready.", "New servers have not passed their health checks yet, or the process is stopping."]);
+  if (!ready) all.push(["warn", "Not ready.", stopping ? "The process is stopping." : "New servers have not passed their health checks yet."]);
   for (const pool of pools) {
     for (const { name, reason } of pool.unresolved) all.push(["warn", `${name} in pool ${pool.name} does not resolve:`, reason]);
   }
@@ -96,8 +95,9 @@ function showSummary(status) {
   showBanners(banners(status));
   const first = pools.slice(0, MAX_ROWS), names = first.map(pool => pool.name);
   fill($("chips"), ...first.map(pool => chip(pool, names)));
-  showSome(listenerRows, status.listeners, listenerCells, $("more-listeners"));
-  showSome(poolRows, pools, poolCells, $("more-pools"));
+  showListeners(status.listeners);
+  showPools(pools);
+  showRules(status.listeners);
 }
 
 function showTrouble(error) {
