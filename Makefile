@@ -1,4 +1,4 @@
-.PHONY: run build test test-system test-mysql programs old-release lint lint-python bench pgo soak deb
+.PHONY: run build test test-system test-mysql test-upgrade programs lint lint-python bench pgo soak deb
 
 # What the system tests run, from Debian.
 PACKAGES = binutils bird2 ca-certificates chromium conntrack curl dnsmasq-base dnsutils \
@@ -32,8 +32,8 @@ build:
 test:
 	cargo test --locked --no-fail-fast -- $(THREADS)
 
-test-system: programs old-release
-	cargo test --locked --no-fail-fast --tests $(AS_ROOT) -- --ignored --skip oracle_mysql $(THREADS)
+test-system: programs
+	cargo test --locked --no-fail-fast --tests $(AS_ROOT) -- --ignored --skip oracle_mysql --skip old_release $(THREADS)
 
 test-mysql:
 	test -x $(MYSQL_BIN)/mysqld || micromamba create -qy -p target/mysql -c conda-forge mysql-server mysql-client
@@ -45,9 +45,11 @@ programs:
 		$(call install,$(PACKAGES)); status=$$?; $(SUDO) rm -f $(NO_CLUSTER); exit $$status; }
 	command -v httpwg >/dev/null || cargo install --debug --locked httpwg-cli --version 0.2.5
 
-# A system test upgrades from this commit. Under another name it can share the compiled dependencies.
+# Upgrades from this commit, so it needs the git history.
+# Under another name, its binary can share the compiled dependencies.
 OLD = f20bf90
-old-release: target/debug/evenkeel-$(OLD)
+test-upgrade: target/debug/evenkeel-$(OLD)
+	cargo test --locked --test handover -- --ignored old_release
 target/debug/evenkeel-$(OLD):
 	mkdir -p target/$(OLD) && git archive $(OLD) | tar -x -C target/$(OLD)
 	printf '\n[[bin]]\nname = "evenkeel-$(OLD)"\npath = "src/main.rs"\n' >> target/$(OLD)/Cargo.toml

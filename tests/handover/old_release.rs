@@ -3,10 +3,10 @@
 use crate::*;
 
 #[test]
-#[ignore = "run by make test-system"]
+#[ignore = "run by make test-upgrade"]
 fn an_upgrade_from_an_old_release_keeps_its_state_and_going_back_drains() {
     let release = Path::new(BINARY).with_file_name("evenkeel-f20bf90");
-    assert!(release.exists(), "run `make old-release` first");
+    assert!(release.exists(), "run `make test-upgrade`");
     let servers = ["down", "drained", "light"].map(HttpServer::start);
     let [down, drained, light] = &servers;
     let tunnel = free_address();
