@@ -92,3 +92,90 @@ fn a_failed_reload_is_shown_until_one_succeeds() {
     lb.reload(&config);
     assert!(!is_shown());
 }
+
+#[test]
+fn splits_limits_and_queues_are_shown_below_the_table() {
+    let (a, front) = (HttpServer::start("a"), free_address());
+    let lb = Evenkeel::start(&format!(
+        "[listeners.front]
+        protocol = 'http'
+        address = '{front}'
+        max_connections_per_client = 9
+        rate_limit = {{ rate = 2, per = '1h' }}
+        routes = [{{ split = {{ stable = 3, canary = 1 }} }}]
+        [pools]
+        stable = {{ servers = '{a}', check.type = 'none', max_connections = 1, queue.timeout = '1m' }}
+        canary = {{ servers = '{a}', check.type = 'none' }}
+        unused = {{ servers = '{a}', check.type = 'none' }}"
+    ));
+    let status = |pool| lb.cli(&["status", pool]).success().stdout;
+    let table = status("stable");
+    assert!(
+        table.contains("stable 75%") && table.contains("canary 25%"),
+        "{table}"
+    );
+    assert!(!status("unused").contains("listener"));
+
+    lb.cli(&["drain", "canary", &a.to_string()]).success();
+    a.hold();
+    let _waiting = [(); 2].map(|()| {
+        let mut client = Conn::open(front);
+        client.send(request_bytes("GET", "/", &[], b""));
+        client
+    });
+    eventually("a queue", || {
+        status("stable").contains("1 waiting in its queue")
+    });
+    assert_eq!(get(front, "/").status, 429);
+    let table = status("stable");
+    for line in [
+        "canary 0% (passed over)",
+        "listener front: max_connections_per_client of 9 by source_ip has refused 0\n",
+        "listener front: rate_limit of 2 per 1h by source_ip has refused 1, last from 127.0.0.1\n",
+    ] {
+        assert!(table.contains(line), "{table}");
+    }
+    a.release();
+}
+
+#[test]
+fn old_processes_and_failed_acme_orders_are_shown() {
+    // No authority listens there, and a request in flight cannot be handed over.
+    let (a, authority) = (HttpServer::start("a"), free_address());
+    let acme = format!(
+        "acme = {{ accept_terms = true, storage = 'acme', directory = 'https://{authority}/', ca = 'ca.pem' }}"
+    );
+    let setup = Setup::new("https").server(&a).top(&acme);
+    let (lb, front) = setup.listener("tls.acme = ['web.example.com']").start();
+    a.hold();
+    let mut client = Conn::new(trusting_client().connect(front, "localhost").unwrap());
+    client.send(request_bytes("GET", "/", &[], b""));
+    a.wait_for_requests(1);
+    let old = lb.pid();
+    lb.upgrade();
+    for line in [
+        format!("old process {old} still holds 1 connection\n"),
+        "the certificate for web.example.com could not be obtained: ".into(),
+    ] {
+        eventually(&line, || {
+            lb.cli(&["status"]).success().stdout.contains(&line)
+        });
+    }
+    let drain = lb.spawn_cli(&[
+        "drain",
+        "back",
+        &a.to_string(),
+        "--wait",
+        "--timeout",
+        "0s",
+        "--close",
+    ]);
+    assert!(
+        drain
+            .finish()
+            .success()
+            .stdout
+            .contains("resetting 1 connection")
+    );
+    a.release();
+}

@@ -55,3 +55,11 @@ pub fn printable(text: &str) -> String {
 pub fn connections(count: u64) -> String {
     format!("{count} connection{}", if count == 1 { "" } else { "s" })
 }
+
+/// A share from 0 to 1. It is `0%` only if it is nothing.
+pub fn percent(share: f64) -> String {
+    match share * 100.0 {
+        percent if percent > 0.0 && percent < 1.0 => "<1%".into(),
+        percent => format!("{percent:.0}%"),
+    }
+}

@@ -89,11 +89,15 @@ impl Options {
             None => client.get(&self.path()).await?,
         };
         let status = client.status().await;
-        let mut notes = notes::of_process(&status);
-        notes.extend(pools.iter().flat_map(notes::of_pool));
+        let mut problems = notes::of_process(&status);
+        problems.extend(pools.iter().flat_map(notes::of_pool));
+        let facts = match self.out {
+            true => Vec::new(),
+            false => notes::of_listeners(&status, self.pool.as_deref()),
+        };
         for pool in pools.iter_mut().filter(|_| self.out) {
             pool.servers.retain(Server::is_out);
         }
-        Ok((table::render(&pools, &notes, colour), status))
+        Ok((table::render(&pools, &problems, &facts, colour), status))
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::{
-    output::printable,
+    output::{percent, printable},
     view::{Pool, Server},
 };
 use crate::config::format_duration;
@@ -24,7 +24,8 @@ const RED: &str = "31";
 const GREEN: &str = "32";
 const YELLOW: &str = "33";
 
-pub fn render(pools: &[Pool], notes: &[String], colour: bool) -> String {
+/// Below the table come the `problems`, and then the `facts`.
+pub fn render(pools: &[Pool], problems: &[String], facts: &[String], colour: bool) -> String {
     let paint = |text: &str, code: Option<&str>| match code {
         Some(code) if colour => format!("\x1b[{code}m{text}\x1b[0m"),
         _ => text.into(),
@@ -63,9 +64,13 @@ pub fn render(pools: &[Pool], notes: &[String], colour: bool) -> String {
         text += &paint(line.trim_end(), (index == 0).then_some(BOLD));
         text.push('\n');
     }
-    for (index, note) in notes.iter().enumerate() {
+    let notes = problems.iter().map(|note| (note, Some(YELLOW)));
+    for (index, (note, code)) in notes
+        .chain(facts.iter().map(|note| (note, None)))
+        .enumerate()
+    {
         text += if index == 0 { "\n" } else { "" };
-        text += &paint(&printable(note), Some(YELLOW));
+        text += &paint(&printable(note), code);
         text.push('\n');
     }
     text
@@ -98,11 +103,9 @@ fn tint(state: &str) -> Option<&'static str> {
 }
 
 fn share(server: &Server) -> String {
-    match server.share.map(|share| share * 100.0) {
-        _ if server.standby => "standby".into(),
-        None => "-".into(),
-        Some(percent) if percent > 0.0 && percent < 1.0 => "<1%".into(),
-        Some(percent) => format!("{percent:.0}%"),
+    match server.standby {
+        true => "standby".into(),
+        false => server.share.map_or("-".into(), percent),
     }
 }
 

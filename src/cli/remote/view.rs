@@ -10,6 +10,10 @@ pub struct Pool {
     #[serde(default)]
     pub queued: u64,
     #[serde(default)]
+    pub queue_timeouts: u64,
+    #[serde(default)]
+    pub queue_overflows: u64,
+    #[serde(default)]
     pub replaced: Vec<String>,
     #[serde(default)]
     pub unresolved: Vec<Unresolved>,
