@@ -48,6 +48,9 @@ pub struct Saved {
     names: Vec<(Question, Memory)>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     absent: Vec<(Question, Absent)>,
+    /// Every look-up so far has failed, so the next process does not wait for these.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    failing: Vec<Question>,
 }
 
 impl Saved {
@@ -120,6 +123,12 @@ impl Discovery {
             let entry = discovery.names.entry(question).or_default();
             entry.known.send_replace(known);
         }
+        for question in saved.failing {
+            let entry = discovery.names.entry(question).or_default();
+            entry
+                .known
+                .send_modify(|known| known.answer = Some(Arc::default()));
+        }
         discovery
     }
 
@@ -184,18 +193,24 @@ impl Discovery {
     }
 
     pub fn save(&self) -> Saved {
-        let (mut names, mut absent) = (Vec::new(), Vec::new());
+        let (mut names, mut absent, mut failing) = (Vec::new(), Vec::new(), Vec::new());
         for (question, entry) in &self.names {
             let known = entry.known.borrow();
             if known.responded {
                 names.push((question.clone(), known.memory.clone()));
+            } else {
+                failing.push(question.clone());
             }
             if !known.absent.is_empty() {
                 absent.push((question.clone(), known.absent.clone()));
             }
         }
         names.sort_by(|a, b| a.0.cmp(&b.0));
-        Saved { names, absent }
+        Saved {
+            names,
+            absent,
+            failing,
+        }
     }
 
     /// Takes in a look-up that gave these addresses, with no nameserver and no task.

@@ -249,3 +249,14 @@ async fn an_absent_address_is_handed_over_and_expires_between_look_ups() {
     discovery.watch(&dns, [a.clone()].into());
     until(&discovery, || discovery.absent(&a).is_empty()).await;
 }
+
+#[test]
+fn the_next_process_does_not_wait_for_a_name_that_never_resolved() {
+    let name = ServerAddress::Name("web.test".into(), Some(80));
+    let mut discovery = Discovery::default();
+    let question = Question::of(&name).unwrap();
+    discovery.names.insert(question, Default::default());
+    let next = Discovery::new(discovery.save());
+    assert_eq!(next.answer(&name), Some(Arc::default()));
+    assert_eq!(next.version(&name), None);
+}
