@@ -3,6 +3,7 @@
 //! Rules are written through `nft`. Counters and conntrack are read over netlink, so no program
 //! runs while nothing changes.
 
+mod choice;
 mod claim;
 mod conntrack;
 mod front;

@@ -5,14 +5,15 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use tracing::warn;
 
 use super::{
+    choice::Choice,
     left_over::LeftOver,
     ruleset::Count,
-    slots::{Row, Target, Usable},
+    slots::Target,
     sweep::{Fate, Group},
     view::{self, Family, View},
 };
 use crate::{
-    config::{self, Strategy},
+    config,
     meter::{Counter, ListenerMeter, Rejection},
     pool::{Pool, Server, Settings, Table},
 };
@@ -40,15 +41,6 @@ pub struct Front {
     known: HashMap<Target, Known>,
     /// Our share of the listener's `connections`.
     open: u64,
-}
-
-#[derive(Default)]
-struct Choice {
-    made_from: Option<(Strategy, Vec<Usable>)>,
-    row: Row,
-    /// Used while `row` is empty.
-    stand_in: Row,
-    warned: bool,
 }
 
 /// A server of the pool, or one that has left and may still have flows.
@@ -251,42 +243,6 @@ impl Front {
 impl Drop for Front {
     fn drop(&mut self) {
         self.set_open(0);
-    }
-}
-
-impl Choice {
-    fn row(&self) -> &Row {
-        match self.row.slots.is_empty() {
-            true => &self.stand_in,
-            false => &self.row,
-        }
-    }
-
-    /// Takes the first priority that has a server of this family.
-    fn follow(&mut self, table: &Table, family: Family) {
-        let mut tiers = table.tiers.iter().map(|tier| {
-            let servers = tier.servers.iter().zip(&tier.weights);
-            let usable = servers.filter_map(|(server, &weight)| {
-                Some(Usable {
-                    target: Target::of(server).filter(|it| Family::of(it.ip) == family)?,
-                    name: server.name.clone(),
-                    weight,
-                })
-            });
-            usable.collect::<Vec<_>>()
-        });
-        let usable = tiers.find(|tier| !tier.is_empty()).unwrap_or_default();
-        let inputs = (table.strategy, usable);
-        if self.made_from.as_ref() == Some(&inputs) {
-            return;
-        }
-        self.row = Row::new(inputs.0, &inputs.1);
-        let length = self.row.slots.len();
-        if !self.row.hashed && length > 0 && self.made_from.is_some() {
-            // A new rule counts from zero, which would favour the first server while one flaps.
-            self.row.slots.rotate_left(fastrand::usize(..length));
-        }
-        self.made_from = Some(inputs);
     }
 }
 
