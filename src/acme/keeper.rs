@@ -29,6 +29,9 @@ use crate::tls::{Issued, unix_now};
 pub struct Keeper {
     pub plan: Option<Arc<Plan>>,
     sites: BTreeMap<String, Site>,
+    /// The certificates of the names that the latest plan removed. A client that connected before
+    /// it may not have sent its ClientHello yet, and its listener still lists the name.
+    removed: Vec<(String, Issued)>,
     /// Held during a job, and during an upgrade.
     lock: Option<File>,
     report: Arc<Report>,
@@ -39,6 +42,7 @@ impl Keeper {
         Self {
             plan: None,
             sites: BTreeMap::new(),
+            removed: Vec::new(),
             lock: None,
             report,
         }
@@ -54,6 +58,9 @@ impl Keeper {
                 self.sites.insert(name.clone(), site);
             }
         }
+        let removed = old.into_iter();
+        self.removed =
+            Vec::from_iter(removed.filter_map(|(name, site)| Some((name, site.served?))));
         (self.plan, self.lock) = (plan.map(Arc::new), None);
         self.publish();
     }
@@ -203,7 +210,7 @@ impl Keeper {
     fn publish(&self) {
         let (sites, now) = (|| self.sites.iter(), unix_now());
         let served = sites().filter_map(|(name, site)| Some((name.clone(), site.served.clone()?)));
-        Issued::serve(served.collect());
+        Issued::serve(served.chain(self.removed.iter().cloned()).collect());
         challenges::serve(
             sites().filter_map(|(name, site)| Some((&**name, site.state.pending_challenge()?))),
         );

@@ -35,6 +35,21 @@ fn each_name_gets_a_certificate_that_a_restart_keeps() {
 }
 
 #[test]
+fn a_name_that_moves_to_a_certificate_file_loses_no_handshake() {
+    let site = Site::new();
+    let lb = site.start(&["a.test"]);
+    let pem = site.folder().join("names/a.test/certificate.pem");
+    lb.wait_for_metric(ORDERS, &[("result", "ok")], 1.0);
+    let early = std::net::TcpStream::connect(site.https).unwrap();
+    lb.wait_for_metric("evenkeel_listener_connections", &[("listener", "web")], 1.0);
+
+    let file = format!("tls.certificates = [{{ chain = {pem:?} }}]");
+    lb.reload(&site.config(&[]).replace("tls.acme = []", &file));
+    let stream = TlsClient::trusting(&site.authority.root).handshake(early, "a.test");
+    assert_eq!(Conn::new(stream.unwrap()).get("/").text(), "a");
+}
+
+#[test]
 fn renewal_information_puts_a_renewal_off() {
     let (site, later) = (Site::new(), 75 * 24 * HOUR);
     site.authority.state().window = Some((later, later + HOUR));
