@@ -67,7 +67,8 @@ impl Client {
     }
 
     async fn call(self, request: AcmeRequest) -> Result<BytesResponse, BoxError> {
-        let (url, is_post) = (request.uri().clone(), request.method() == Method::POST);
+        let url = request.uri().clone();
+        let [is_get, is_post] = [Method::GET, Method::POST].map(|it| it == request.method());
         *self.retry_after() = None;
         let response = match timeout(REQUEST_TIMEOUT, self.exchange(request)).await {
             Ok(response) => {
@@ -93,7 +94,12 @@ impl Client {
             let detail = detail.unwrap_or_default();
             return Err(format!("{url} responded with status {status}{detail}").into());
         }
-        // It also panics on a directory with such a URL.
+        // It also panics on a directory with an invalid URL, which can be found only in an object.
+        if is_get && !json.is_object() {
+            return Err(
+                format!("the response from {url} is not ACME: it is no JSON object").into(),
+            );
+        }
         if (json["newNonce"].as_str()).is_some_and(|url| url.parse::<Uri>().is_err()) {
             return Err(format!("the directory at {url} holds an invalid URL").into());
         }

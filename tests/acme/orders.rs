@@ -175,6 +175,16 @@ fn nonsense_from_the_authority_is_an_error() {
     for (path, response, wanted) in [
         ("/dir", ok("<html>"), "is not ACME"),
         ("/dir", ok(&" ".repeat(2 << 20)), "length limit"),
+        (
+            "/dir",
+            ok(r#"["a b", "", "", null, null, null, null, {}]"#),
+            "no JSON object",
+        ),
+        (
+            "/dir",
+            ok(r#"{"newNonce":"a b","newAccount":"","newOrder":"","a":1e999}"#),
+            "no JSON object",
+        ),
         ("/dir", directory("a b"), "invalid URL"),
         ("/dir", directory("/nonce"), "not an https URL"),
         ("/certificate", ok("text"), "holds no certificate"),
