@@ -72,12 +72,20 @@ fn directory(text: &str) -> Result<String, String> {
         Ok(_) if text.contains('@') => {
             Err("ACME has no user or password in its URL; remove them".into())
         }
+        Ok(url) if has_bad_port(&url) => Err(format!(
+            "{text:?} has an invalid port; write a number up to 65535"
+        )),
         Ok(url) if url.scheme_str() == Some("https") && url.host() != Some("") => Ok(text.into()),
         _ => Err(format!(
             "{text:?} is not an https URL; write the one that the authority gives for its ACME \
              directory"
         )),
     }
+}
+
+/// `Uri` takes such a port for none, which would mean 443.
+fn has_bad_port(url: &Uri) -> bool {
+    (url.authority()).is_some_and(|it| it.port().is_none() && it.as_str() != it.host())
 }
 
 /// Reads `acme` in a listener's `tls` table: in lower case, each once.

@@ -27,6 +27,7 @@ fn mistakes_are_named() {
         ("accept_terms = true,", "", "`accept_terms` is missing"),
         ("acme = {", "# acme = {", "there is no [acme] table"),
         ("\"https://127", "\"http://127", "is not an https URL"),
+        ("/dir", "00000/dir", "has an invalid port"),
         ("ca = ", "email = 'me', ca = ", "is not one email address"),
         ("ca.pem", "absent.pem", "acme.ca: cannot read"),
         ("tls.acme", "tls = {} #", "`tls.certificates` is missing"),
