@@ -152,6 +152,22 @@ tests:
             exp_annotations: { summary: "a.pem on listener web has less than 14 days left" }
       - { eval_time: 3m, alertname: EvenkeelCertificateExpiring }
 
+  - name: a certificate that lasts a day is not renewed on time
+    interval: 1m
+    input_series:
+      - series: 'evenkeel_certificate_expiry_timestamp_seconds{listener="web", file="a.pem"}'
+        values: "29400x80"
+      - series: 'evenkeel_acme_renewal_timestamp_seconds{listener="web", file="a.pem"}'
+        values: "600x80"
+    alert_rule_test:
+      - { eval_time: 1m, alertname: EvenkeelCertificateExpiring }
+      - { eval_time: 69m, alertname: EvenkeelCertificateExpiring }
+      - eval_time: 71m
+        alertname: EvenkeelCertificateExpiring
+        exp_alerts:
+          - exp_labels: { severity: warning, listener: web, file: a.pem }
+            exp_annotations: { summary: "a.pem on listener web has less than 14 days left" }
+
   - name: one failed order is soon made good, and a later one is not
     interval: 1m
     input_series:

@@ -111,8 +111,11 @@ groups:
         annotations:
           summary: "evenkeel at {{ $labels.instance }} cannot update its nftables rules, so drained or dead servers may get traffic"
 
+      # An ACME authority's certificates may never have 14 days left.
       - alert: EvenkeelCertificateExpiring
-        expr: evenkeel_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        expr: |
+          evenkeel_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+          unless time() - evenkeel_acme_renewal_timestamp_seconds < 3600
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.file }} on listener {{ $labels.listener }} has less than 14 days left"

@@ -18,6 +18,8 @@ pub struct Status {
     pub listeners: Vec<String>,
     /// The file of the certificate in use, and when it expires.
     pub certificate: Option<(PathBuf, i64)>,
+    /// When it is due for renewal. `None` if it is not the one that this authority stored.
+    pub renewal: Option<i64>,
     pub ordering: bool,
     pub next_order: i64,
     /// In a row.

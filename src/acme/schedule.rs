@@ -147,7 +147,8 @@ impl State {
         }
     }
 
-    fn renew_at(&self, current: &Current) -> i64 {
+    /// When a renewal is due, whatever the wait after a failure.
+    pub fn renew_at(&self, current: &Current) -> i64 {
         let Validity { from, until } = current.validity;
         match self.info(current).and_then(|info| info.window) {
             // Whatever the authority says, some time is left for failures.

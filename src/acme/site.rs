@@ -94,6 +94,7 @@ impl Site {
             name: name.into(),
             listeners: listeners.into(),
             certificate: (self.served.as_ref()).map(|it| (it.file.clone(), it.validity.until)),
+            renewal: (self.current.as_ref()).map(|it| self.state.renew_at(it)),
             ordering,
             next_order: next_order.max(until.unwrap_or(now)),
             failures,

@@ -20,6 +20,8 @@ fn each_name_gets_a_certificate_that_a_restart_keeps() {
     let labels = [("listener", "web"), ("file", file.as_str().unwrap())];
     let expiry = lb.metric("evenkeel_certificate_expiry_timestamp_seconds", &labels);
     assert_eq!((expiry as i64 - now() + HOUR) / (24 * HOUR), 90);
+    let renewal = lb.metric("evenkeel_acme_renewal_timestamp_seconds", &labels);
+    assert_eq!((expiry - renewal) as i64 / (24 * HOUR), 30);
     assert_eq!(
         (seconds_to_next_order(&lb, "a.test") + HOUR) / (24 * HOUR),
         60

@@ -17,7 +17,25 @@ pub async fn write(out: &mut Exposition, report: &Report) -> Result<(), Gone> {
     out.family(Kind::Gauge, "evenkeel_acme_failing_names", help);
     let names = report.names.load_full();
     let failing = names.iter().filter(|name| name.error.is_some()).count();
-    out.sample(&[], failing as u64).await
+    out.sample(&[], failing as u64).await?;
+
+    let metric = "evenkeel_acme_renewal_timestamp_seconds";
+    out.family(
+        Kind::Gauge,
+        metric,
+        "When a certificate is due for renewal.",
+    );
+    for name in names.iter() {
+        let (Some((file, _)), Some(due)) = (&name.certificate, name.renewal) else {
+            continue;
+        };
+        let (file, due) = (file.to_string_lossy(), due.try_into().unwrap_or(0));
+        for listener in &name.listeners {
+            out.sample(&[("listener", listener), ("file", &file)], due)
+                .await?;
+        }
+    }
+    Ok(())
 }
 
 /// They join those of the listeners' own files.
