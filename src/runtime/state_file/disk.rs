@@ -1,15 +1,17 @@
 //! The state file on the disk: its lock, and reading and replacing it. Every call may block.
 
 use std::{
-    fs::{self, File, OpenOptions, TryLockError},
-    io::{self, ErrorKind, Read, Write},
-    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    fs::{self, File, TryLockError},
+    io::{self, ErrorKind, Read},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     thread,
     time::{Duration, Instant, SystemTime},
 };
 
 use jiff::Timestamp;
+
+use crate::private_file::{self, Draft};
 
 pub const MOST_BYTES: u64 = 256 << 20;
 
@@ -48,7 +50,9 @@ impl Disk {
     /// False if another process has the lock for all of `patience`.
     pub fn lock(&mut self, patience: Duration) -> io::Result<bool> {
         self.path.parent().map(fs::create_dir_all).transpose()?;
-        let file = private().create(true).open(self.beside("lock"))?;
+        let file = private_file::options()
+            .create(true)
+            .open(self.beside("lock"))?;
         let start = Instant::now();
         loop {
             match file.try_lock() {
@@ -92,22 +96,11 @@ impl Disk {
         fs::rename(&self.path, &aside).map(|()| aside)
     }
 
-    /// A crash or a power cut at any moment leaves either the old bytes or the new ones.
     pub fn replace(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.written = None;
         check_size(bytes.len() as u64)?;
-        let draft = self.beside("new");
-        let _ = fs::remove_file(&draft);
-        let mut file = private().create_new(true).open(&draft)?;
-        let result = (file.write_all(bytes))
-            .and_then(|()| file.sync_all())
-            .and_then(|()| fs::rename(&draft, &self.path));
-        if result.is_err() {
-            let _ = fs::remove_file(&draft);
-        }
-        result?;
-        // Some file systems cannot sync a folder, and the file is in place either way.
-        let _ = self.path.parent().map(|it| File::open(it)?.sync_all());
+        let (draft, file) = Draft::write(&self.path, bytes)?;
+        draft.commit()?;
         self.written = Some(file);
         Ok(())
     }
@@ -136,13 +129,6 @@ impl Drop for Disk {
     fn drop(&mut self) {
         self.unlock();
     }
-}
-
-fn private() -> OpenOptions {
-    let mut options = File::options();
-    options.write(true).mode(0o600);
-    options.custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
-    options
 }
 
 fn check_size(bytes: u64) -> io::Result<()> {
