@@ -2,7 +2,13 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{
+            Ordering::{Relaxed, SeqCst},
+            fence,
+        },
+    },
     time::Duration,
 };
 
@@ -56,6 +62,16 @@ impl Pool {
         };
         let inner = lock(&self.inner);
         (inner.members.iter().filter_map(|it| active(&it.server))).collect()
+    }
+
+    pub fn has_waiters(&self) -> bool {
+        self.queue.is_waiting()
+    }
+
+    /// Old processes' counts have changed, which may have made room.
+    pub fn serve_queue(&self, now: Duration) {
+        fence(SeqCst);
+        self.queue.serve(|| now);
     }
 
     /// In an old process: follows an operator's `drain` or `enable` in the newest.

@@ -132,7 +132,11 @@ impl Candidates for Admission<'_> {
             return false;
         }
         let (active, now) = (&server.traffic().load.active, self.ask.now);
-        let limit = self.config.max_connections.unwrap_or(u32::MAX);
+        let mut limit = self.config.max_connections.unwrap_or(u32::MAX);
+        if self.config.queue.is_some() {
+            // Only where clients can wait, since these counts lag.
+            limit = u64::from(limit).saturating_sub(server.in_old_processes()) as u32;
+        }
         let below_limit = |count| (count < limit).then(|| count + 1);
         let breaker = self.config.breaker.as_ref();
         if self.counted && active.fetch_update(Relaxed, Relaxed, below_limit).is_err() {

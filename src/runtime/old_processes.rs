@@ -22,6 +22,7 @@ use super::{
     pools::Pools,
 };
 use crate::{
+    clock,
     meter::lock,
     net::descriptors,
     pool::{Hub, Message, Notices, Server, ServerIndex},
@@ -172,6 +173,9 @@ impl OldProcesses {
         for (server, total) in totals.into_values() {
             server.set_in_old_processes(total);
             self.counted.extend((total > 0).then_some(server));
+        }
+        for pool in pools.by_name().values() {
+            pool.serve_queue(clock::now());
         }
     }
 }

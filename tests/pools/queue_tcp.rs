@@ -113,3 +113,29 @@ fn a_timeout_and_the_end_of_a_stop_reset_it() {
     lb.stop();
     assert!(is_closed(&mut { patient }));
 }
+
+#[test]
+fn an_upgrade_keeps_the_limit_the_order_and_every_connection() {
+    let server = TcpServer::echo();
+    let setup = setup("tcp", &server).pool("max_connections = 2");
+    let (lb, front) = setup.top("upgrade_timeout = '1h'").start();
+    let (first, mut lasting, mut early) = (fill(front), fill(front), send(front, b"early\n"));
+    wait_for_queued(&lb, 1);
+    let old = lb.pid();
+    lb.upgrade();
+    // Until the old process stops accepting, it could take the next client.
+    lb.wait_for_log("upgraded; this process now drains");
+    lb.cli(&["enable", "back", &server.to_string()]).success();
+    let mut late = send(front, b"late\n");
+    wait_for_queued(&lb, 1);
+    assert_echoes(&mut lasting);
+    assert_eq!(server.accepted(), 2);
+
+    drop(first);
+    assert_eq!(read_name(&mut early).unwrap(), "early");
+    assert_eq!(lb.wait_for_exit_of(old), Some(0));
+    assert_echoes(&mut lasting);
+    assert_eq!(server.accepted(), 3);
+    drop(early);
+    assert_eq!(read_name(&mut late).unwrap(), "late");
+}

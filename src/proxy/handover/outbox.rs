@@ -102,6 +102,21 @@ pub fn is_busy() -> bool {
     !is_stalled() && OUTBOX.with(|it| it.under_way.get() > 0 || it.has_queued())
 }
 
+/// A connection that will move soon. While this lives, it counts as on its way.
+pub struct Postponed(Rc<Outbox>);
+
+pub fn postpone() -> Postponed {
+    let outbox = OUTBOX.with(Rc::clone);
+    outbox.under_way.update(|count| count + 1);
+    Postponed(outbox)
+}
+
+impl Drop for Postponed {
+    fn drop(&mut self) {
+        self.0.under_way.update(|count| count - 1);
+    }
+}
+
 /// A connection that `is_waiting` does no work until its turn, so it goes first.
 pub fn queue(is_waiting: bool) -> Ticket {
     let (sender, ticket) = oneshot::channel();

@@ -1,9 +1,10 @@
 //! Hands a tunnel to the newest process.
 
-use std::{future::poll_fn, os::fd::AsRawFd, pin::Pin, task::Poll};
+use std::{future::poll_fn, os::fd::AsRawFd, pin::Pin, task::Poll, time::Duration};
 
 use super::state::Tunnel;
 use crate::{
+    clock,
     net::Stream,
     proxy::{
         handover::{
@@ -15,6 +16,8 @@ use crate::{
         upstream::Lease,
     },
 };
+
+const QUEUE_CHECK: Duration = Duration::from_millis(100);
 
 /// A tunnel with all that belongs to it.
 pub struct Moving<'a> {
@@ -36,6 +39,9 @@ impl Moving<'_> {
     /// Runs the tunnel until it has moved, or else to its end, which it then gives.
     pub async fn run(mut self) -> Option<Ending> {
         loop {
+            if let Some(ending) = self.outlast_queue().await {
+                return Some(ending);
+            }
             let mut ticket = outbox::queue(false);
             let turn = poll_fn(|cx| match Pin::new(&mut ticket).poll(cx) {
                 Poll::Ready(turn) => Poll::Ready(Ok(turn.ok())),
@@ -54,6 +60,22 @@ impl Moving<'_> {
                 Err(ending) => return Some(ending),
             }
         }
+    }
+
+    /// Runs the tunnel while clients wait in this process's queue. They would get the place that
+    /// it leaves, although its server still has the connection.
+    async fn outlast_queue(&mut self) -> Option<Ending> {
+        while self.lease.pool().has_waiters() && outbox::wants(self.client) {
+            let (_postponed, until) = (outbox::postpone(), clock::now() + QUEUE_CHECK);
+            let ending = poll_fn(|cx| match self.poll(cx) {
+                Poll::Ready(ending) => Poll::Ready(Some(ending)),
+                Poll::Pending => self.client.timer.poll_until(cx, until).map(|()| None),
+            });
+            if let Some(ending) = ending.await {
+                return Some(ending);
+            }
+        }
+        None
     }
 
     fn poll(&mut self, cx: &mut std::task::Context<'_>) -> Poll<Ending> {
