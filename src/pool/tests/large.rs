@@ -1,6 +1,7 @@
 //! Pools whose tables are rebuilt a moment after their changes.
 
 use super::*;
+use crate::clock;
 
 fn many() -> String {
     (0..=SMALL).map(|n| format!("s{n} ")).collect()
