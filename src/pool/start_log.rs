@@ -31,6 +31,8 @@ impl StartLog {
         self.is_over.store(true, Relaxed);
         let usable = listed.iter().filter(|it| it.is_ready()).count();
         let unhealthy = listed.iter().filter(|it| !it.is_up()).count();
+        // Operators search their logs for this word, so a good start must not have it.
+        let unhealthy = (unhealthy > 0).then_some(unhealthy);
         info!(%pool, servers = listed.len(), usable, unhealthy, "pool started");
     }
 }
