@@ -101,25 +101,19 @@ async fn write_listeners(out: &mut Exposition, all: &[(String, ListenerView)]) -
         out.sample(&[("listener", name)], accepted).await?;
     }
 
-    let quic = all.iter().map(|(name, view)| {
-        let accepted = view.meter.total(|tally| &tally.quic_accepted);
-        (
-            name,
-            accepted,
-            view.meter.total(|tally| &tally.quic_retries),
-        )
-    });
-    let quic = Vec::from_iter(quic.filter(|(_, accepted, retries)| accepted + retries > 0));
+    let with_http3 = || all.iter().filter(|(_, view)| view.has_http3);
     let help = "QUIC connections among those accepted.";
     out.family(Kind::Counter, "evenkeel_listener_quic_accepted_total", help);
-    for (name, accepted, _) in &quic {
-        out.sample(&[("listener", name)], *accepted).await?;
+    for (name, view) in with_http3() {
+        let accepted = view.meter.total(|tally| &tally.quic_accepted);
+        out.sample(&[("listener", name)], accepted).await?;
     }
 
     let help = "Retry packets, which ask a QUIC client to prove its address.";
     out.family(Kind::Counter, "evenkeel_listener_quic_retries_total", help);
-    for (name, _, retries) in &quic {
-        out.sample(&[("listener", name)], *retries).await?;
+    for (name, view) in with_http3() {
+        let retries = view.meter.total(|tally| &tally.quic_retries);
+        out.sample(&[("listener", name)], retries).await?;
     }
 
     let help = "Connections or datagrams turned away, by reason.";

@@ -267,6 +267,7 @@ impl Runtime {
             meter: frontend.meter.clone(),
             limits: frontend.client_limits.clone(),
             compresses: frontend.config.compresses(),
+            has_http3: frontend.config.http3,
             expiries: frontend
                 .acceptor
                 .as_ref()

@@ -60,6 +60,7 @@ pub struct ListenerView {
     pub meter: Arc<ListenerMeter>,
     pub limits: Arc<ClientLimits>,
     pub compresses: bool,
+    pub has_http3: bool,
     /// Each certificate file, and when it expires in seconds since 1970.
     pub expiries: Vec<(PathBuf, i64)>,
 }

@@ -18,6 +18,7 @@ pub fn busy_site() -> Site {
         tls.certificates = {{ chain = 'web.pem' }}
         rate_limit.rate = 1
         compress = true
+        http3 = true
         routes.split = {{ '{ODD_NAME}' = 1 }}
         [pools.'{ODD_NAME}']
         servers = {{ name = '{ODD_NAME}', address = '{}' }}
