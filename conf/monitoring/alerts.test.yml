@@ -181,6 +181,19 @@ tests:
             exp_annotations: { summary: "lb cannot obtain or renew a certificate; `evenkeel status` says why" }
       - { eval_time: 24m, alertname: EvenkeelAcmeFailing }
 
+  - name: the disk of the state file is full for a while
+    interval: 1m
+    input_series:
+      - { series: 'evenkeel_state_file_in_sync{instance="lb"}', values: "1 0x7 1" }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: EvenkeelStateNotSaved }
+      - eval_time: 7m
+        alertname: EvenkeelStateNotSaved
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: lb }
+            exp_annotations: { summary: "lb cannot write its state file, so a restart would forget drains" }
+      - { eval_time: 9m, alertname: EvenkeelStateNotSaved }
+
   - name: a reload fails, and a later one succeeds
     interval: 1m
     input_series:

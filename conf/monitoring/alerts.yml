@@ -127,6 +127,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot obtain or renew a certificate; `evenkeel status` says why"
 
+      - alert: EvenkeelStateNotSaved
+        expr: evenkeel_state_file_in_sync == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its state file, so a restart would forget drains"
+
       - alert: EvenkeelReloadFailed
         expr: evenkeel_config_last_reload_successful == 0
         for: 1m
