@@ -73,7 +73,9 @@ fn with_abort_a_tls_client_may_close_in_either_way() {
             conn.stream().conn.send_close_notify();
             conn.stream().flush().unwrap();
         }
-        conn.stream().sock.shutdown(Shutdown::Write).unwrap();
+        // After close_notify, evenkeel may have reset the connection already.
+        let closed = conn.stream().sock.shutdown(Shutdown::Write);
+        assert!(closed.is_ok() || notify);
         lb.wait_for_server("back", &server, "active", 0);
     }
     eventually_eq("requests that the client ended", 2, || {
