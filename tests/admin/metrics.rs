@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use aws_lc_rs::digest::{SHA256, digest};
+
 use super::*;
 
 /// Shows every family, with an awkward name in the labels.
@@ -9,13 +11,21 @@ pub fn busy_site() -> Site {
     let site = Site::start();
     site.lb
         .write("web.pem", Cert::self_signed(&["web.example.test"]).bundle());
+    let directory = store_acme_certificate(&site.lb, "acme.test");
+    site.lb.write("authority.pem", Ca::new("authority").pem);
     site.lb.reload(&format!(
         "{}
+        [acme]
+        accept_terms = true
+        storage = 'acme'
+        directory = '{directory}'
+        ca = 'authority.pem'
         [listeners.'{ODD_NAME}']
         protocol = 'https'
         address = '{}'
         pool = '{ODD_NAME}'
         tls.certificates = {{ chain = 'web.pem' }}
+        tls.acme = ['acme.test']
         rate_limit.rate = 1
         compress = true
         http3 = true
@@ -42,6 +52,17 @@ pub fn busy_site() -> Site {
     site.lb
         .wait_for_metric("evenkeel_listener_connections", &[], 0.0);
     site
+}
+
+/// Gives the authority's URL. The certificate is not due, so nothing calls it.
+fn store_acme_certificate(lb: &Evenkeel, name: &str) -> String {
+    let directory = format!("https://127.0.0.1:{}/dir", free_address().port());
+    let hash = hex::encode(&digest(&SHA256, directory.as_bytes()).as_ref()[..4]);
+    let folder = format!("acme/127.0.0.1-{hash}/names/{name}");
+    std::fs::create_dir_all(lb.path(&folder)).unwrap();
+    let pem = Cert::self_signed(&[name]).bundle();
+    lb.write(&format!("{folder}/certificate.pem"), pem);
+    directory
 }
 
 #[test]
