@@ -36,6 +36,8 @@ pub struct RateLimiter {
 #[derive(Default)]
 struct Shard {
     full_at: ClientMap<u64>,
+    /// The latest time that it was handed.
+    now: u64,
     next_sweep: u64,
     /// The last sweep freed too little to repeat it before `next_sweep`.
     is_crowded: bool,
@@ -70,6 +72,10 @@ impl RateLimiter {
 
     fn take_by_key(&self, key: ClientKey, now: u64) -> Result<(), Duration> {
         let mut shard = self.shards.lock(key);
+        // Readings come out of order from several workers, and after a slow handshake. A bucket
+        // would seem emptier at a time before its last use than it ever was.
+        let now = now.max(shard.now);
+        shard.now = now;
         if now >= shard.next_sweep || shard.is_full() && !shard.is_crowded {
             let half_burst = u64::from(self.config.burst / 2).saturating_mul(self.interval);
             shard.sweep(now, half_burst.min(self.refill / 2));

@@ -39,6 +39,16 @@ fn a_burst_passes_and_then_the_rate() {
 }
 
 #[test]
+fn a_whole_burst_passes_even_if_its_times_are_out_of_order() {
+    let limiter = limiter(10, ms(1000), 3);
+    let take = |at| limiter.take(nth(1), None, ms(at));
+    assert_eq!(
+        [5000, 1000, 4999, 4999].map(take),
+        [Ok(()), Ok(()), Ok(()), Err(ms(100))]
+    );
+}
+
+#[test]
 fn it_agrees_with_a_plain_token_bucket_for_each_client() {
     for seed in 0..40 {
         let mut random = fastrand::Rng::with_seed(seed);
