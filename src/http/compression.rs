@@ -70,7 +70,8 @@ impl Negotiation {
     /// compressed is given `Vary`.
     pub fn choose(self, response: &mut Response) -> Option<Coding> {
         let (status, fields) = (response.status, &mut response.fields);
-        if status.is_informational() || status == StatusCode::NO_CONTENT || is_fixed(fields) {
+        let has_no_content = matches!(status, StatusCode::NO_CONTENT | StatusCode::RESET_CONTENT);
+        if status.is_informational() || has_no_content || is_fixed(fields) {
             return None;
         }
         if status == StatusCode::NOT_MODIFIED {

@@ -63,6 +63,7 @@ fn a_response_that_can_never_be_compressed_is_left_alone() {
         (200, 1023, &[HTML][..]),
         (200, 1024, &[]),
         (204, 1024, &[HTML]),
+        (205, 1024, &[HTML]),
         (200, 1024, &[HTML, "content-encoding: br"]),
         (200, 1024, &[HTML, "cache-control: public, No-Transform"]),
     ] {
