@@ -75,6 +75,21 @@ fn unset_names_are_errors_and_the_only_ones() {
 }
 
 #[test]
+fn an_error_in_a_number_or_a_flag_shows_what_the_variable_held() {
+    let text = file(
+        "tcp",
+        "max_connections = '${EK_A}'",
+        "fail_open = '${EK_B}'",
+    );
+    let launch = expanding(&text).env("EK_A", "").env("EK_B", "1");
+    let errors = launch.cli(&["validate"]).exits(2).stderr;
+    for part in ["number, found \"\"", "false, found \"1\""] {
+        assert!(errors.contains(part), "{errors}");
+    }
+    assert_eq!(errors.matches("set the variable to").count(), 2, "{errors}");
+}
+
+#[test]
 fn without_the_key_every_variable_draws_a_message_that_names_it() {
     for text in [
         file("tcp", "address = '127.0.0.1:${PORT}'", ""),

@@ -19,6 +19,15 @@ impl Value<'_> {
         text.trim().parse().ok()
     }
 
+    /// The file shows only the variable's name, so the message has its value.
+    pub(super) fn wrongly_filled<T>(self, wanted: &str, fix: &str) -> Option<T> {
+        let found = self.raw().as_str()?.trim();
+        self.fail(format_args!(
+            "expected {wanted}, found {found:?}; set the variable to {fix}"
+        ));
+        None
+    }
+
     /// Calls `visit` with each string in this value, and the innermost key above it.
     pub fn visit_strings(self, key: &str, visit: &mut impl FnMut(&str, Self)) {
         if self.raw().is_str() {

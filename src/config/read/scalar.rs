@@ -32,9 +32,7 @@ impl Value<'_> {
             .as_str()
             .map(|text| text.trim().trim_end_matches('%'));
         match text.filter(|text| text.parse::<f64>().is_ok_and(f64::is_finite)) {
-            _ if self.is_filled() => {
-                self.mismatch(wanted, format_args!("set the variable to one {range}"))
-            }
+            _ if self.is_filled() => self.wrongly_filled(wanted, &format!("one {range}")),
             Some(number) => self.mismatch(wanted, format_args!("write {number}, without quotes")),
             None if text.is_some_and(|text| text.eq_ignore_ascii_case("auto")) => {
                 self.mismatch(wanted, "remove the key to get the default")
@@ -104,7 +102,10 @@ impl Read for bool {
             .raw()
             .as_bool()
             .or_else(|| value.filled_as())
-            .or_else(|| value.mismatch("true or false", fix))
+            .or_else(|| match value.is_filled() {
+                true => value.wrongly_filled("true or false", "one of those, in lower case"),
+                false => value.mismatch("true or false", fix),
+            })
     }
 }
 
