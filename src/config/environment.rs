@@ -108,6 +108,9 @@ impl Environment {
                     message = message.replace(&escaped[1..escaped.len() - 1], &name);
                     message = message.replace(value, &name);
                 }
+                if own_start == start {
+                    message = hide_parts(&message, value, &name);
+                }
             }
         }
         message
@@ -151,6 +154,15 @@ impl Environment {
         }
         file + &printed[copied..]
     }
+}
+
+/// A message may quote only the part of a value that is wrong.
+fn hide_parts(message: &str, value: &str, name: &str) -> String {
+    let quoted = message.split('"').skip(1).step_by(2);
+    let parts = quoted.filter(|part| part.len() >= 4 && value.contains(part));
+    parts.fold(message.to_owned(), |message, part| {
+        message.replace(&format!("\"{part}\""), &format!("a part of {name}"))
+    })
 }
 
 /// What a value may be once it has been read: readers trim, and decode hexadecimal and `%`.

@@ -123,6 +123,10 @@ fn an_error_shows_an_address_but_no_value_that_may_be_secret() {
             route("request_headers.set.A = 'x ${EK_A}'"),
             format!("{SECRET}\"\u{1}\ny"),
         ),
+        (
+            route("request_headers.set.A.format = '{host} ${EK_A}'"),
+            format!("x{{{SECRET}}}y"),
+        ),
         (file("tcp", "", "check.send_hex = '${EK_A}'"), SECRET.into()),
         (file("http", "", "check.path = 'a/${EK_A}'"), SECRET.into()),
     ] {
