@@ -104,3 +104,19 @@ fn a_body_that_stalls_gets_408() {
     let mut stream = client.begin("POST", "/", &[]).unwrap();
     assert_eq!(stream.head().unwrap().status, 408);
 }
+
+#[test]
+fn a_rate_limit_counts_tcp_and_quic_together_and_follows_no_move() {
+    let server = HttpServer::start("a");
+    let setup = site(&server).listener("rate_limit = { rate = 2, per = '1h' }");
+    let (_lb, front) = setup.start();
+    let over_tcp = H2Client::connect_tls(front, trusting_client());
+    assert_eq!(over_tcp.get("/").status, 200);
+    let client = H3Client::connect(front);
+    assert_eq!(client.get("/").status, 200);
+    client.move_to("127.0.0.2");
+    let refused = client.get("/");
+    assert!(refused.status == 429 && refused.header("retry-after").is_some());
+    let other = connect_from("127.0.0.2", front).unwrap();
+    assert_eq!(other.get("/").status, 200);
+}

@@ -205,3 +205,17 @@ fn a_resumed_session_cannot_send_early_data() {
     });
     assert!(!has_early_data);
 }
+
+#[test]
+fn responses_are_compressed() {
+    let text = Vec::from_iter(pattern(1_000_000).iter().map(|byte| b'a' + byte % 4));
+    let page = response_bytes(200, &[("content-type", "text/html")], &text);
+    let server = scripted_http(move |conn, _| conn.try_send(&page));
+    let (_lb, front) = site(&server).listener("compress = true").start();
+    let client = H3Client::connect(front);
+    let response = client.request("GET", "/", &[("accept-encoding", "zstd")], b"");
+    let response = response.unwrap();
+    assert_eq!(response.header("content-encoding"), Some("zstd"));
+    assert_eq!(response.header("content-length"), None);
+    assert!(zstd::decode_all(&response.body[..]).unwrap() == text);
+}
