@@ -1,15 +1,15 @@
 //! Runs a recipe from the manual as it is printed there, on free ports.
 
-use std::{collections::HashMap, fs, net::SocketAddr, path::Path};
+use std::{collections::HashMap, env, fs, net::SocketAddr, path::Path};
 
-use super::{Evenkeel, HttpServer, Launch, command, free_address, run_command};
+use super::{BINARY, Evenkeel, HttpServer, Launch, command, free_address, run_command};
 
 const LOOPBACK: &str = "127.0.0.1:";
 
 /// The text under one heading, with each `127.0.0.1:PORT` moved to a free port.
 ///
 /// ```ignore
-/// let recipe = Recipe::read("routes.md", "Send 5% to a canary");
+/// let recipe = Recipe::read("canary.md", "Send 5% to a canary");
 /// let _servers = [recipe.server(9001, "stable"), recipe.server(9002, "canary")];
 /// recipe.run_console(&recipe.launch().start());
 /// ```
@@ -26,7 +26,10 @@ impl Recipe {
         let page = fs::read_to_string(docs.join(page)).unwrap();
         let (_, rest) = page.split_once(&format!("## {heading}\n")).expect(heading);
         let mut pieces = rest.split("\n##").next().unwrap().split(LOOPBACK);
-        let (mut text, mut addresses) = (pieces.next().unwrap().to_owned(), HashMap::new());
+        let (mut text, mut addresses) = (
+            pieces.next().unwrap().to_owned(),
+            HashMap::<u16, SocketAddr>::new(),
+        );
         for piece in pieces {
             let rest = piece.trim_start_matches(|c: char| c.is_ascii_digit());
             text += &match piece[..piece.len() - rest.len()].parse() {
@@ -36,6 +39,10 @@ impl Recipe {
                 ),
                 Err(_) => format!("{LOOPBACK}{piece}"),
             };
+        }
+        // dig takes the port apart from the address.
+        for (port, address) in &addresses {
+            text = text.replace(&format!(" -p {port} "), &format!(" -p {} ", address.port()));
         }
         Self { text, addresses }
     }
@@ -71,9 +78,12 @@ impl Recipe {
     pub fn run_console(&self, lb: &Evenkeel) {
         let lines = |text: &str| Vec::from_iter(text.trim().lines().map(|it| it.trim().to_owned()));
         let block = self.block("console").strip_prefix("$ ").expect("a command");
+        let folder = Path::new(BINARY).parent().unwrap().display();
+        let path = format!("{folder}:{}", env::var("PATH").unwrap());
         for step in block.split("\n$ ") {
             let (line, wanted) = step.split_once('\n').unwrap_or((step, ""));
             let mut shell = command(&["sh", "-c", line]);
+            shell.env("PATH", &path);
             let output = run_command(shell.current_dir(lb.path("")).env("no_proxy", "*"));
             assert_eq!(
                 lines(&output.stdout),
