@@ -89,7 +89,7 @@ impl Pebble {
 }
 
 fn recipe() -> Recipe {
-    Recipe::read("https.md", "A whole site")
+    Recipe::read("https.md", "With Let's Encrypt")
 }
 
 #[test]

@@ -4,7 +4,6 @@ mod client_address;
 mod conditions;
 mod headers;
 mod pages;
-mod recipes;
 mod split;
 #[path = "../support/mod.rs"]
 mod support;
