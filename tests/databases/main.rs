@@ -11,6 +11,7 @@ mod mariadb_failover;
 mod mysql;
 mod postgres;
 mod queue;
+mod recipe;
 mod redis;
 mod servers;
 mod upgrades;
