@@ -1,4 +1,13 @@
 //! The outside HTTP/2 suite, from `cargo install --locked httpwg-cli`.
+//!
+//! The cases that fail:
+//! - "invalid header block fragment": the connection ends as it should, but h2's GOAWAY says
+//!   `PROTOCOL_ERROR`, not `COMPRESSION_ERROR`.
+//! - "pseudo header in trailer": h2 drops it instead of resetting the stream. It reaches no server.
+//! - "client sends push promise frame", in some runs: the frame lacks `END_HEADERS`, and no GOAWAY
+//!   comes within the case's timeout.
+//! - "goaway frame with unknown error code", in some runs: with no stream open, h2 closes without
+//!   replying to the PING that follows.
 
 use crate::support::*;
 
