@@ -1,4 +1,7 @@
 //! Each way of installing evenkeel balances real requests, away from the checkout.
+//!
+//! No systemd, container engine or cluster runs here. Their files are validated, and their commands
+//! run in a scratch root with the same user and capabilities.
 
 #[path = "../support/mod.rs"]
 mod support;
