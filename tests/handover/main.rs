@@ -7,6 +7,7 @@ mod support;
 
 mod faults;
 mod http;
+mod limits;
 mod old_release;
 mod staying;
 mod tunnels;
