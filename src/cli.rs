@@ -4,6 +4,7 @@ mod command;
 mod demo;
 mod failure;
 mod file;
+mod import;
 mod probe;
 mod remote;
 mod run;
@@ -57,6 +58,8 @@ enum Command {
     },
     #[command(flatten)]
     Remote(remote::Remote),
+    /// Write another load balancer's configuration as evenkeel's
+    Import(import::Options),
     /// Write the JSON Schema of the configuration file
     Schema,
     /// Write completions for a shell
@@ -71,6 +74,7 @@ pub fn main() -> ExitCode {
         Command::Validate(options) => validate::run(options),
         Command::Probe { file, pool } => probe::run(file, pool),
         Command::Remote(command) => return remote::run(command),
+        Command::Import(options) => import::run(options),
         Command::Schema => print(format_args!("{:#}\n", config::schema())),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -13,6 +13,7 @@ mod discovery;
 pub mod fuzzing;
 mod health;
 mod http;
+mod import;
 mod kernel;
 mod limit;
 mod meter;
