@@ -18,6 +18,7 @@ use crate::{
     config::{self, Action, Config, PathMatch, ProxyVersion, ServerAddress},
     discovery::Discovery,
     http::properties,
+    import,
     net::proxy_protocol::{self, Parsed},
     pool::{Ask, Hub, Idle, Local, Location, Pool, Settings, Spec, Terms},
     route::{self, Incoming, Router},
@@ -75,6 +76,26 @@ fn round_trip(text: &str) {
             }
         }
     }
+}
+
+/// An HAProxy file gives TOML, in which none of its text has become a key or left a comment.
+pub fn import_haproxy(bytes: &[u8]) {
+    let Ok(imported) = import::haproxy(&String::from_utf8_lossy(bytes)) else {
+        return;
+    };
+    let file: toml::Table =
+        (imported.toml.parse()).unwrap_or_else(|error| panic!("{}\n{error}", imported.toml));
+    let known = [
+        "expand_env",
+        "drain_timeout",
+        "admin",
+        "dns",
+        "listeners",
+        "pools",
+    ];
+    assert!(file.keys().all(|key| known.contains(&key.as_str())));
+    assert!(!imported.messages.concat().contains(char::is_control));
+    assert_eq!(imported.is_faithful, !imported.toml.starts_with("# error:"));
 }
 
 /// A header reads the same however it is cut into packets, and after we have passed it on.
@@ -269,6 +290,7 @@ fn every_target_takes_its_seeds() {
         ("handover", handover),
         ("http_request", http_request),
         ("http_response", http_response),
+        ("import_haproxy", import_haproxy),
         ("proxy_header", proxy_header),
         ("route", route),
         ("sni", sni),
