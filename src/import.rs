@@ -26,6 +26,11 @@ use self::{
 
 pub const MAX_FILE_SIZE: u64 = 2 << 20;
 
+const LITERAL: &str = "\
+# With `literal = true`, a route denies only what HAProxy denied. Remove that key to deny other
+# spellings too, such as /ADMIN and //admin for /admin.
+";
+
 pub struct Imported {
     /// Starts with the messages, as comments.
     pub toml: String,
@@ -50,10 +55,14 @@ pub fn haproxy(text: &str) -> Result<Imported, (usize, String)> {
     validation::validate(&document, &report);
 
     let messages = report.messages();
-    let comments = String::from_iter(messages.iter().map(|message| document::comment(message)));
+    let toml = document.to_toml();
+    let mut comments = String::from_iter(messages.iter().map(|message| document::comment(message)));
+    if toml.contains("literal = true") {
+        comments += LITERAL;
+    }
     let gap = if comments.is_empty() { "" } else { "\n" };
     Ok(Imported {
-        toml: format!("{comments}{gap}{}", document.to_toml()),
+        toml: format!("{comments}{gap}{toml}"),
         messages,
         is_faithful: report.is_faithful(),
     })
