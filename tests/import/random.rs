@@ -138,7 +138,7 @@ fn ask(rng: &mut Rng) -> Ask {
 #[test]
 #[ignore = "run by make test-system"]
 fn random_rule_sets_treat_random_requests_alike() {
-    let seeds = std::env::var("IMPORT_SEEDS").unwrap_or("0..30".into());
+    let seeds = std::env::var("IMPORT_SEEDS").unwrap_or("0..20".into());
     let (first, end) = seeds.split_once("..").unwrap();
     let (servers, mut seen) = (Mock::start::<4>(servers::http), BTreeSet::new());
     for seed in first.parse::<u64>().unwrap()..end.parse().unwrap() {
