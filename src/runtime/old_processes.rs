@@ -11,7 +11,7 @@ use std::{
 use tokio::{
     io::Interest,
     net::UnixStream,
-    time::{Instant, sleep, sleep_until},
+    time::{Instant, sleep, sleep_until, timeout},
 };
 use tracing::warn;
 
@@ -33,6 +33,8 @@ const MAX_OLD_PROCESSES: usize = 8;
 const COUNT_INTERVAL: Duration = Duration::from_millis(20);
 /// How long a command waits for the old processes to follow it.
 const PATIENCE: Duration = Duration::from_millis(250);
+/// How long a stop waits for those that it has told to reset their connections and exit.
+const EXIT_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct OldProcesses {
     /// Those that live, oldest first.
@@ -85,6 +87,32 @@ impl OldProcesses {
             );
             hub.tell_old_processes(&Message::End { end_pid: pid });
             self.is_stale = true;
+        }
+    }
+
+    /// From now on they reach this process's successor, or nobody.
+    pub fn stop_receiving(&mut self) {
+        self.rendezvous = None;
+    }
+
+    /// At a stop, since a supervisor kills whatever outlives the process that it watches.
+    pub async fn wait_for_exits(&self, hub: &Hub, drain_timeout: Duration) {
+        if timeout(drain_timeout, self.ended()).await.is_err() {
+            self.end_now(hub);
+            let _ = timeout(EXIT_PATIENCE, self.ended()).await;
+        }
+    }
+
+    /// Tells them to reset their connections and exit.
+    pub fn end_now(&self, hub: &Hub) {
+        for end_pid in self.all.iter().filter_map(Census::pid) {
+            hub.tell_old_processes(&Message::End { end_pid });
+        }
+    }
+
+    async fn ended(&self) {
+        while self.all.iter().any(|census| census.pid().is_some()) {
+            sleep(COUNT_INTERVAL).await;
         }
     }
 

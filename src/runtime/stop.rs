@@ -49,8 +49,7 @@ impl Runtime {
         }
         self.discovery.watch(&self.config.dns, Default::default());
         self.sockets = Sockets::default();
-        // From now on the older processes must reach the successor, or nobody.
-        drop(self.old_processes);
+        self.old_processes.stop_receiving();
         if let Some(rendezvous) = self
             .successor
             .as_ref()
@@ -72,6 +71,8 @@ impl Runtime {
             pools,
             frontends,
             mut successor,
+            old_processes,
+            hub,
             notices: (notices, mut offset),
             ..
         } = self;
@@ -80,11 +81,13 @@ impl Runtime {
                 kernel.stop(patience).await;
             }
         });
-        let (mut rules_gone, mut told_to_stop) = (false, stopping);
+        let mut old_exits = pin!(old_processes.wait_for_exits(&hub, patience));
+        let (mut rules_gone, mut awaits_old, mut told_to_stop) = (false, stopping, stopping);
         let mut result = Ok(());
-        while !(workers.have_ended() && rules_gone) {
+        while !workers.have_ended() || !rules_gone || awaits_old {
             tokio::select! {
                 () = &mut rules, if !rules_gone => rules_gone = true,
+                () = &mut old_exits, if awaits_old => awaits_old = false,
                 panicked = workers.one_ended(), if !workers.have_ended() => if panicked {
                     result = Err("a worker died".into());
                 },
@@ -107,6 +110,9 @@ impl Runtime {
                 signal = signals.next() => match signal {
                     Signal::Stop if told_to_stop => {
                         warn!("stopping at once");
+                        if awaits_old {
+                            old_processes.end_now(&hub);
+                        }
                         if !rules_gone {
                             kernel::remove_now(&instance);
                         }

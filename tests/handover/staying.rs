@@ -147,3 +147,41 @@ fn an_old_process_follows_a_rotation_of_the_access_log() {
     assert_eq!(lb.wait_for_exit_of(old), Some(0));
     assert_eq!(final_access_log(&lb).len(), 1);
 }
+
+#[test]
+fn a_stop_lasts_until_the_old_processes_have_drained() {
+    let server = TcpServer::echo();
+    let setup = patient("tls").top("drain_timeout = '1h'");
+    let (lb, front) = setup.server(&server).start();
+    let mut open = terminated(&lb, front);
+    let newest = lb.upgrade();
+    lb.signal(Signal::TERM);
+    eventually("it is stopping", || lb.log().contains("stopping;"));
+    // Ample for a process without connections to exit.
+    std::thread::sleep(ms(500));
+    assert!(is_running(newest));
+    assert_echoes(&mut open);
+    drop(open);
+    eventually("the newest ends", || !is_running(newest));
+}
+
+#[test]
+fn a_second_signal_or_the_newest_drain_timeout_ends_the_old_processes() {
+    for (drain_timeout, signals_twice) in [("1h", true), ("50ms", false)] {
+        let server = TcpServer::echo();
+        let setup = patient("tls").server(&server);
+        let (lb, front) = setup.top("drain_timeout = '1h'").start();
+        let (old, mut open) = (lb.pid(), terminated(&lb, front));
+        let changed = setup.top(&format!("drain_timeout = '{drain_timeout}'"));
+        lb.rewrite(&changed.text());
+        let newest = lb.upgrade();
+        lb.signal(Signal::TERM);
+        if signals_twice {
+            eventually("it is stopping", || lb.log().contains("stopping;"));
+            lb.signal(Signal::TERM);
+        }
+        assert_eq!(lb.wait_for_exit_of(old), Some(0));
+        assert!(is_closed(&mut open));
+        eventually("the newest ends", || !is_running(newest));
+    }
+}
