@@ -12,7 +12,10 @@ use std::{
     time::Duration,
 };
 
-use super::{Pool, Server, notices::ServerKey};
+use super::{
+    Member, Pool, Server,
+    notices::{Message, ServerKey},
+};
 use crate::{health::primary::Address, meter::lock};
 
 type ByAddress = HashMap<Address, Vec<Arc<Server>>>;
@@ -74,7 +77,14 @@ impl Pool {
         self.queue.serve(|| now);
     }
 
-    /// In an old process: follows an operator's `drain` or `enable` in the newest.
+    /// Tells the log, the event stream and the old processes that it was drained or enabled.
+    pub(super) fn announce_drain(&self, member: &Member, by: &str) {
+        let (drain, drained) = (self.key_of(&member.server), member.drained);
+        self.hub.drained(&self.name, &drain.name, drained, by);
+        (self.hub).tell_old_processes(&Message::Drain { drain, drained });
+    }
+
+    /// In an old process: drains or enables a server as the newest has.
     pub fn heed_drain(&self, server: &Server, drained: bool, now: Duration) {
         let inner = &mut *lock(&self.inner);
         // A former primary is drained here too, and must stay so.

@@ -4,7 +4,7 @@ use std::{mem, time::Duration};
 
 use tracing::info;
 
-use super::{Member, Pool, notices::Message};
+use super::{Member, Pool};
 use crate::{
     breaker::{Mode, State},
     config,
@@ -126,9 +126,7 @@ impl Pool {
         }
         if let Some(drained) = edit.drained.filter(|&drained| drained != member.drained) {
             member.drained = drained;
-            self.hub.drained(pool, server, drained, "an operator");
-            let drain = self.key_of(&member.server);
-            (self.hub).tell_old_processes(&Message::Drain { drain, drained });
+            self.announce_drain(member, "an operator");
         }
         if let Some(mode) = edit.circuit
             && let Some(change) = member.server.circuit().set_mode(&self.share, mode)

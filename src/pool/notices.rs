@@ -42,7 +42,7 @@ pub struct Notice {
 #[serde(untagged)]
 pub enum Message {
     Close(Notice),
-    /// An operator has drained or enabled the server.
+    /// An operator or the file has drained or enabled the server.
     Drain {
         drain: ServerKey,
         drained: bool,

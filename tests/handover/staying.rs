@@ -185,3 +185,16 @@ fn a_second_signal_or_the_newest_drain_timeout_ends_the_old_processes() {
         eventually("the newest ends", || !is_running(newest));
     }
 }
+
+#[test]
+fn an_old_process_sends_no_request_to_a_server_that_the_file_drains() {
+    let [a, b] = ["a", "b"].map(HttpServer::start);
+    let setup = patient("https").pool("strategy = 'failover'");
+    let (lb, front) = setup.server(&a).server(&b).start();
+    let mut conn = Conn::new(trusting_client().connect(front, "localhost").unwrap());
+    assert_eq!(conn.get("/").text(), "a");
+    lb.upgrade();
+    let drained = setup.weighted(&a, 1).server(&b).text();
+    lb.reload(&drained.replace("weight = 1", "drained = true"));
+    assert_eq!(conn.get("/").text(), "b");
+}
