@@ -84,6 +84,14 @@ impl Pool {
         (self.hub).tell_old_processes(&Message::Drain { drain, drained });
     }
 
+    /// Nobody counts or probes it from now on, so old processes must not keep their connections.
+    pub(super) fn announce_removal(&self, server: &Server, cut_at: Duration) {
+        if server.in_old_processes() > 0 {
+            let removed = self.key_of(server);
+            (self.hub).tell_old_processes(&Message::Removed { removed, cut_at });
+        }
+    }
+
     /// In an old process: drains or enables a server as the newest has.
     pub fn heed_drain(&self, server: &Server, drained: bool, now: Duration) {
         let inner = &mut *lock(&self.inner);

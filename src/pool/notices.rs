@@ -9,6 +9,7 @@ use std::{
     io::{self, Write},
     os::unix::fs::FileExt,
     sync::Arc,
+    time::Duration,
 };
 
 use rustix::fs::{MemfdFlags, OFlags, fcntl_setfl, memfd_create};
@@ -46,6 +47,11 @@ pub enum Message {
     Drain {
         drain: ServerKey,
         drained: bool,
+    },
+    /// The server has left its pool, and its connections end at this reading of the clock.
+    Removed {
+        removed: ServerKey,
+        cut_at: Duration,
     },
     /// This process resets its connections and exits.
     End {

@@ -105,6 +105,7 @@ impl Pool {
         if member.standing != Standing::Held {
             server.set_deadline(cut_at);
         }
+        self.announce_removal(server, cut_at);
         server.keeps_sessions.store(false, Relaxed);
         server.removed.store(true, Relaxed);
         if let Some(circuit) = server.circuit.get() {

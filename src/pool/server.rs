@@ -150,7 +150,7 @@ impl Server {
 
     /// It has left, and its connections end at `at`. A cut that workers may not have carried out
     /// yet is not put off.
-    pub(super) fn set_deadline(&self, at: Duration) {
+    pub fn set_deadline(&self, at: Duration) {
         let now = clock::now();
         let is_recent = |cut| cut <= now && now < cut + Duration::from_secs(1);
         let is_urgent = self.cut_at().is_some_and(is_recent);

@@ -96,6 +96,7 @@ impl Runtime {
                         match message {
                             Message::Close(notice) => pools.heed(&notice, clock::now()),
                             Message::Drain { drain, drained } => heed_drain(&pools, &drain, drained),
+                            Message::Removed { removed, cut_at } => heed_removal(&pools, &removed, cut_at),
                             Message::ReopenLogs { .. } => super::reopen_logs(access_log.as_deref(), &config),
                             Message::End { end_pid } if end_pid != std::process::id() => {}
                             Message::End { .. } => workers.leave(Exit::Stop, Duration::ZERO).await,
@@ -137,5 +138,11 @@ fn heed_drain(pools: &Pools, server: &ServerKey, drained: bool) {
     let pools = Vec::from_iter(pools.by_name().values().cloned());
     if let Some((place, server)) = ServerIndex::new(pools.iter().cloned()).find(server) {
         pools[place].heed_drain(&server, drained, clock::now());
+    }
+}
+
+fn heed_removal(pools: &Pools, server: &ServerKey, cut_at: Duration) {
+    if let Some((_, server)) = ServerIndex::new(pools.by_name().values().cloned()).find(server) {
+        server.set_deadline(cut_at);
     }
 }

@@ -198,3 +198,19 @@ fn an_old_process_sends_no_request_to_a_server_that_the_file_drains() {
     lb.reload(&drained.replace("weight = 1", "drained = true"));
     assert_eq!(conn.get("/").text(), "b");
 }
+
+#[test]
+fn an_old_process_gives_a_server_that_a_reload_removes_drain_timeout() {
+    let [removed, kept] = [(); 2].map(|()| TcpServer::echo());
+    let setup = patient("tls").top("drain_timeout = '50ms'");
+    let (lb, front) = setup.server(&removed).server(&kept).start();
+    let mut both = [(); 2].map(|()| trusting_client().connect(front, "localhost").unwrap());
+    both.iter_mut().for_each(|stream| assert_echoes(stream));
+    lb.wait_for_server("back", &kept, "active", 1);
+    let old = lb.pid();
+    lb.upgrade();
+    lb.reload(&setup.server(&kept).text());
+    let one = json!([{ "pid": old, "connections": 1 }]);
+    eventually_eq("one is left", one, || old_processes(&lb));
+    lb.wait_for_server("back", &kept, "active", 1);
+}
