@@ -78,10 +78,15 @@ impl Pool {
     }
 
     /// Tells the log, the event stream and the old processes that it was drained or enabled.
-    pub(super) fn announce_drain(&self, member: &Member, by: &str) {
+    pub(super) fn announce_drain(&self, member: &Member, by_file: bool) {
         let (drain, drained) = (self.key_of(&member.server), member.drained);
+        let by = if by_file { "the file" } else { "an operator" };
         self.hub.drained(&self.name, &drain.name, drained, by);
-        (self.hub).tell_old_processes(&Message::Drain { drain, drained });
+        (self.hub).tell_old_processes(&Message::Drain {
+            drain,
+            drained,
+            by_file,
+        });
     }
 
     /// Nobody counts or probes it from now on, so old processes must not keep their connections.
@@ -93,8 +98,12 @@ impl Pool {
     }
 
     /// In an old process: drains or enables a server as the newest has.
-    pub fn heed_drain(&self, server: &Server, drained: bool, now: Duration) {
+    pub fn heed_drain(&self, server: &Server, drained: bool, keeps_last: bool, now: Duration) {
         let inner = &mut *lock(&self.inner);
+        let is_other = |it: &Member| it.server.id != server.id && it.is_eligible() && it.is_up();
+        if drained && keeps_last && !inner.members.iter().any(is_other) {
+            return;
+        }
         // A former primary is drained here too, and must stay so.
         if (drained || inner.primaries.is_none())
             && let Some(member) = (inner.members.iter_mut()).find(|it| it.server.id == server.id)

@@ -126,7 +126,7 @@ impl Pool {
         }
         if let Some(drained) = edit.drained.filter(|&drained| drained != member.drained) {
             member.drained = drained;
-            self.announce_drain(member, "an operator");
+            self.announce_drain(member, false);
         }
         if let Some(mode) = edit.circuit
             && let Some(change) = member.server.circuit().set_mode(&self.share, mode)

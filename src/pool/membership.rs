@@ -171,7 +171,7 @@ impl Pool {
         let is_news = !member.is_dormant() || self.version.load(Relaxed) > 0;
         member.give_weight(spec);
         if member.give_drained(spec) {
-            self.announce_drain(member, "the file");
+            self.announce_drain(member, true);
         }
         (member.priority, member.probed, member.absent) = (spec.priority, true, spec.absent);
         match (member.standing == Standing::Listed, spec.absent) {

@@ -47,6 +47,9 @@ pub enum Message {
     Drain {
         drain: ServerKey,
         drained: bool,
+        /// A reload may bring servers that old processes do not know, so they keep their last one.
+        #[serde(default)]
+        by_file: bool,
     },
     /// The server has left its pool, and its connections end at this reading of the clock.
     Removed {

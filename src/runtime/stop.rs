@@ -95,7 +95,7 @@ impl Runtime {
                     for message in notices.read(&mut offset) {
                         match message {
                             Message::Close(notice) => pools.heed(&notice, clock::now()),
-                            Message::Drain { drain, drained } => heed_drain(&pools, &drain, drained),
+                            Message::Drain { drain, drained, by_file } => heed_drain(&pools, &drain, drained, by_file),
                             Message::Removed { removed, cut_at } => heed_removal(&pools, &removed, cut_at),
                             Message::ReopenLogs { .. } => super::reopen_logs(access_log.as_deref(), &config),
                             Message::End { end_pid } if end_pid != std::process::id() => {}
@@ -134,10 +134,10 @@ impl Runtime {
     }
 }
 
-fn heed_drain(pools: &Pools, server: &ServerKey, drained: bool) {
+fn heed_drain(pools: &Pools, server: &ServerKey, drained: bool, keeps_last: bool) {
     let pools = Vec::from_iter(pools.by_name().values().cloned());
     if let Some((place, server)) = ServerIndex::new(pools.iter().cloned()).find(server) {
-        pools[place].heed_drain(&server, drained, clock::now());
+        pools[place].heed_drain(&server, drained, keeps_last, clock::now());
     }
 }
 

@@ -187,15 +187,15 @@ fn a_second_signal_or_the_newest_drain_timeout_ends_the_old_processes() {
 }
 
 #[test]
-fn an_old_process_sends_no_request_to_a_server_that_the_file_drains() {
-    let [a, b] = ["a", "b"].map(HttpServer::start);
+fn an_old_process_avoids_the_servers_that_the_file_drains_except_its_last() {
+    let [a, b, c] = ["a", "b", "c"].map(HttpServer::start);
     let setup = patient("https").pool("strategy = 'failover'");
     let (lb, front) = setup.server(&a).server(&b).start();
     let mut conn = Conn::new(trusting_client().connect(front, "localhost").unwrap());
     assert_eq!(conn.get("/").text(), "a");
     lb.upgrade();
-    let drained = setup.weighted(&a, 1).server(&b).text();
-    lb.reload(&drained.replace("weight = 1", "drained = true"));
+    let changed = setup.weighted(&a, 1).weighted(&b, 1).server(&c).text();
+    lb.reload(&changed.replace("weight = 1", "drained = true"));
     assert_eq!(conn.get("/").text(), "b");
 }
 
