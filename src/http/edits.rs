@@ -3,6 +3,7 @@
 use std::{cell::RefCell, io::Write, net::IpAddr};
 
 use http::HeaderName;
+use regex::bytes::Captures;
 
 use super::fields::Fields;
 use crate::config::{HeaderEdits, Part, Template, Variable};
@@ -26,9 +27,7 @@ pub fn apply(fields: &mut Fields, edits: &HeaderEdits, variables: &Variables<'_>
         fields.rewrite(replacement.name.as_str(), |value| {
             let found = replacement.regex.0.captures(value)?;
             let mut new = value[..found.get_match().start()].to_vec();
-            fill(&replacement.text, variables, |with| {
-                found.expand(with, &mut new)
-            });
+            expand(&replacement.text, &found, variables, &mut new);
             new.extend_from_slice(&value[found.get_match().end()..]);
             Some(new)
         });
@@ -105,6 +104,17 @@ fn fill(template: &Template, variables: &Variables<'_>, take: impl FnOnce(&[u8])
             out.clear();
             parts.iter().for_each(|part| variables.write(part, out));
             take(out.trim_ascii());
+        }),
+    }
+}
+
+/// Only the file's own text names groups: a variable's value after `$1` is no part of that name.
+fn expand(with: &Template, found: &Captures<'_>, variables: &Variables<'_>, out: &mut Vec<u8>) {
+    match with {
+        Template::Text(text) => found.expand(text.as_bytes(), out),
+        Template::Format(parts) => parts.iter().for_each(|part| match part {
+            Part::Text(text) => found.expand(text.as_bytes(), out),
+            Part::Variable(_) => variables.write(part, out),
         }),
     }
 }

@@ -107,7 +107,7 @@ fn a_replacement_rewrites_each_line_that_matches() {
     let (_lb, front) = (Setup::new("http").server(&server))
         .listener(
             "response_headers.replace = [
-                { name = 'location', regex = 'http://app:81', with.format = 'https://{host}' },
+                { name = 'location', regex = 'http(://)app:81', with.format = 'https$1{host}' },
                 { name = 'Set-Cookie', regex = '(Path=)/app', with = '$1' },
             ]",
         )
