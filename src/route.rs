@@ -42,7 +42,7 @@ pub struct Router {
 
 impl Router {
     pub fn new(routes: &[Route]) -> Self {
-        let rules: Vec<_> = routes.iter().map(Rule::new).collect();
+        let rules = Rule::all(routes);
         let (mut hosts, mut any_host) = (None::<Hosts<Site>>, Site::default());
         for (index, route) in routes.iter().enumerate() {
             if route.hosts.is_empty() {

@@ -50,12 +50,7 @@ impl Denials {
         if readings::is_plain(incoming.path) {
             return self.of_reading(incoming.path, paths, &judge);
         }
-        let raw = incoming.path.as_bytes();
-        let all = match taker.and_then(|rule| rule.prefix_change.as_ref()) {
-            Some((old, new)) => readings_behind(raw, old, new),
-            None => readings::all(raw),
-        };
-        let Some(all) = all else {
+        let Some(all) = readings_through(incoming.path.as_bytes(), taker) else {
             return (0..groups.len()).find_map(|place| judge.denial(place));
         };
         judge.known = Some(RefCell::default());
@@ -134,13 +129,24 @@ impl Judge<'_> {
     }
 }
 
-/// The readings of a path, and those of what the server gets for it, with `old` back in the place
-/// of `new`: with `/a` stripped, `/a/..%2fb` reaches what `/a/b` does.
-fn readings_behind(raw: &[u8], old: &str, new: &str) -> Option<Vec<Vec<u8>>> {
+/// The readings of a path, and those of what the server gets for it from `taker`, by the names that
+/// clients ask for. `None` if they cannot all be named.
+fn readings_through(raw: &[u8], taker: Option<&Rule>) -> Option<Vec<Vec<u8>>> {
     let mut all = readings::all(raw)?;
-    let sent = path::replace_prefix(raw, old, new);
+    let Some(taker) = taker.filter(|rule| rule.serves_renamed) else {
+        return Some(all);
+    };
+    // `..` can lead to any of the server's paths, and denials know those by other names.
+    let climbs = |path: &Vec<u8>| path.split(|&byte| byte == b'/').any(|it| it == b"..");
+    let Some((old, new)) = &taker.prefix_change else {
+        return (!all.iter().any(climbs)).then_some(all);
+    };
+    let sent = readings::all(&path::replace_prefix(raw, old, new))?;
+    if sent.iter().any(climbs) {
+        return None;
+    }
     let [old, new] = [old, new].map(|prefix| prefix.trim_end_matches('/').as_bytes());
-    for reading in readings::all(&sent)? {
+    for reading in sent {
         if let Some((start, rest @ [b'/', ..])) = reading.split_at_checked(new.len())
             && start.eq_ignore_ascii_case(new)
         {

@@ -1,6 +1,6 @@
 //! The routes that have the same host and path.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, collections::HashSet};
 
 use super::{conditions::Conditions, incoming::Incoming, index::Map, path, values::Field};
 use crate::config::{PathMatch, Route};
@@ -15,11 +15,21 @@ pub struct Rule {
     pub is_literal_denial: bool,
     /// The prefix that it matches, and what replaces it.
     pub prefix_change: Option<(String, String)>,
+    /// It passes on only some paths, to servers whose paths some route renames.
+    pub serves_renamed: bool,
 }
 
 impl Rule {
-    pub fn new(route: &Route) -> Self {
+    pub fn all(routes: &[Route]) -> Vec<Self> {
+        let renaming = routes.iter().filter(|it| it.prefix_change().is_some());
+        let renamed = HashSet::from_iter(renaming.flat_map(|it| it.action.pools()));
+        routes.iter().map(|it| Self::new(it, &renamed)).collect()
+    }
+
+    fn new(route: &Route, renamed: &HashSet<&str>) -> Self {
         Self {
+            serves_renamed: route.path != PathMatch::Any
+                && route.action.pools().any(|pool| renamed.contains(pool)),
             conditions: Conditions::new(&route.conditions),
             is_denial: route.action.is_denial(),
             is_literal_denial: route.action.is_literal_denial(),

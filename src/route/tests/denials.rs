@@ -119,6 +119,24 @@ fn a_changed_prefix_opens_no_way_to_a_denied_path() {
 }
 
 #[test]
+fn no_path_climbs_out_of_its_route_to_one_that_is_denied_by_another_name() {
+    assert_paths(
+        "{ path = '/admin', DENY }, { path = '/a/b', replace_prefix = '/pub', pool = 'p' }",
+        0,
+        "/a/b/..%2fadmin /a/b/..;/admin /a/b/%252e%252e/admin",
+        "/a/b/admin /a/b/x/../y /a/b/x..y%20z",
+    );
+    assert_paths(
+        "{ path = '/api/admin', DENY }, { path = '/api', replace_prefix = '/v2', pool = 'p' }, \
+         { path = '/a', replace_prefix = '/pub', pool = 'p' }, { path = '/b', pool = 'p' }, \
+         { path_regex = '^/c/', pool = 'p' }",
+        0,
+        "/a/..%2fv2/admin /b/..%2fv2/admin /c/..%5cv2/admin /v2/admin/../../b",
+        "/a/x%20y /b/x%2Fy /c/x;y",
+    );
+}
+
+#[test]
 fn a_path_with_too_many_readings_is_denied_unless_the_client_is_exempt() {
     let router = router(&format!(
         "{{ path = '/a', source = '::1', pool = 'p' }}, {{ path = '/a', {DENY} }}, {{ pool = 'p' }}"
