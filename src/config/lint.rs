@@ -3,6 +3,7 @@
 //! It runs only on a file with no errors, so a list in the `Config` lines up with that in the file.
 
 mod acme;
+mod alias;
 mod check;
 mod denial;
 mod edits;
@@ -35,6 +36,7 @@ pub fn run(root: Value, config: &Config, guessed: Option<&Guessed>) {
         rate_limit::lint(table, found);
         edits::lint(table, found);
         denial::lint(table, found);
+        alias::lint(table, found);
         unreachable::lint(table, found);
         route::lint(table, found);
     }

@@ -17,7 +17,7 @@ use crate::config::{
     route::Route,
 };
 
-const MEANT: &str = ". If this is meant, give the denial respond.has_exceptions = true";
+pub(super) const MEANT: &str = ". If this is meant, give the denial respond.has_exceptions = true";
 
 struct Entry<'a> {
     index: usize,
@@ -162,7 +162,7 @@ fn guards(guard: &Entry, other: &Entry, denial: &Entry) -> bool {
 }
 
 /// Whether `own` denies what `denial` does, hosts aside.
-fn covers(own: &Route, denial: &Route) -> bool {
+pub(super) fn covers(own: &Route, denial: &Route) -> bool {
     let below = |path: &str| format!("{}/", path.trim_end_matches('/'));
     let has_path = match (&own.path, &denial.path) {
         (own, theirs) if own == theirs || own.takes_all() => true,

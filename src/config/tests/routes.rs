@@ -143,6 +143,27 @@ fn routes_that_outrank_a_denial() {
 }
 
 #[test]
+#[rustfmt::skip]
+fn a_changed_prefix_that_gives_a_denied_path_a_second_name() {
+    let strip = "{ path = '/s', strip_prefix = true, PASS }";
+    for (routes, alias) in [
+        (format!("{{ path = '/a', DENY }}, {strip}, {{ PASS }}"), "/s/a"),
+        (format!("{{ path = '/s/a', DENY }}, {strip}, {{ PASS }}"), "/a"),
+        ("{ path = '/b/a', DENY }, { path = '/b', replace_prefix = '/v/', PASS }, { path = '/v', PASS }".into(), "/v/a"),
+    ] {
+        warns(&routes, "routes[0].path", &format!("deny \"{alias}\" too"));
+    }
+    for routes in [
+        format!("{{ path = '/a', DENY }}, {{ path = '/s/a', DENY }}, {strip}, {{ PASS }}"),
+        format!("{{ path = '/s/a', DENY }}, {strip}, {{ respond.status = 404 }}"),
+        format!("{{ path = '/a', DENY, respond.has_exceptions = true }}, {strip}, {{ PASS }}"),
+        format!("{{ host = 'a', path = '/a', DENY }}, {strip}, {{ PASS }}"),
+    ] {
+        is_clean(&routes);
+    }
+}
+
+#[test]
 fn thousands_of_denials_beside_an_expression() {
     let denials = String::from_iter((0..3000).map(|n| format!("{{ path = '/a/{n}', DENY }},")));
     let open = "{ path_regex = 'png', PASS }";
