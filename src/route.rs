@@ -38,6 +38,8 @@ pub struct Router {
     hosts: Option<Hosts<Site>>,
     any_host: Site,
     has_denials: bool,
+    /// The first denial that names a host. It takes the hosts that might be read as any name.
+    host_denial: Option<usize>,
 }
 
 impl Router {
@@ -56,6 +58,9 @@ impl Router {
         (sites.chain([&mut any_host])).for_each(|site| site.compile(&rules));
         Self {
             has_denials: rules.iter().any(|rule| rule.is_denial),
+            host_denial: routes.iter().position(|it| {
+                !it.hosts.is_empty() && it.action.is_denial() && !it.action.is_literal_denial()
+            }),
             rules,
             hosts,
             any_host,
@@ -75,8 +80,10 @@ impl Router {
             return found;
         }
         let under_other_name = || {
-            let name = host::lenient_name(incoming.host.filter(|_| self.reads_host())?)?;
-            self.site(Some(&name)).denial(&self.rules, incoming, None)
+            let host = incoming.host.filter(|_| self.reads_host())?;
+            let name = host::lenient_name(host)?;
+            (self.site(Some(&name)).denial(&self.rules, incoming, None))
+                .or_else(|| self.host_denial.filter(|_| host::has_unicode(host)))
         };
         (site.denial(&self.rules, incoming, taker))
             .or_else(under_other_name)

@@ -92,3 +92,9 @@ pub fn lenient_name(authority: &str) -> Option<String> {
     let name = decoded.split(|c| !is_in_name(c)).next()?;
     Some(name.trim_end_matches('.').into())
 }
+
+/// A parser of URLs maps many such characters to ASCII, or drops them (UTS 46). Clients have no
+/// need of them: they send an international name as `xn--`.
+pub fn has_unicode(authority: &str) -> bool {
+    percent_decode_str(authority).any(|byte| !byte.is_ascii())
+}

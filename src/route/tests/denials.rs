@@ -161,6 +161,8 @@ fn spellings_of_a_host() {
         "a%2etest",
         "a.test;x",
         "a.test%00",
+        "%EF%BD%81.test",
+        "a.te%C2%ADst",
         "[0::0001]:1",
     ] {
         assert_eq!(router.by_path(Some(host), "/"), Some(0), "{host}");
