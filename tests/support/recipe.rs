@@ -73,7 +73,8 @@ impl Recipe {
     }
 
     /// Runs each `$ command` of the `console` block in the folder of the configuration. It must
-    /// print the lines below it, give or take the spaces around them.
+    /// print the lines below it, give or take the spaces around them. With a line `...` among them,
+    /// it may print others too.
     #[track_caller]
     pub fn run_console(&self, lb: &Evenkeel) {
         let lines = |text: &str| Vec::from_iter(text.trim().lines().map(|it| it.trim().to_owned()));
@@ -85,12 +86,12 @@ impl Recipe {
             let mut shell = command(&["sh", "-c", line]);
             shell.env("PATH", &path);
             let output = run_command(shell.current_dir(lb.path("")).env("no_proxy", "*"));
-            assert_eq!(
-                lines(&output.stdout),
-                lines(wanted),
-                "{line}\n{}",
-                output.stderr
-            );
+            let (mut printed, mut wanted) = (lines(&output.stdout), lines(wanted));
+            if wanted.iter().any(|it| it == "...") {
+                wanted.retain(|it| it != "...");
+                printed.retain(|it| wanted.contains(it));
+            }
+            assert_eq!(printed, wanted, "{line}\n{}", output.stderr);
         }
     }
 }
