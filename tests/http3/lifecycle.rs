@@ -146,11 +146,14 @@ fn a_stop_lets_requests_finish() {
 #[test]
 fn drain_timeout_closes_what_is_left() {
     let server = HttpServer::start("a");
-    let setup = site(&server).top(r#"drain_timeout = "200ms""#);
+    let setup = site(&server)
+        .top(r#"drain_timeout = "200ms""#)
+        .top(r#"log.access = "stdout""#);
     let (lb, front) = setup.start();
     let open = InFlight::begin(front);
     lb.reload(&setup.listener("http3 = false").text());
     assert_eq!(close_code(&open.0.quic), NO_ERROR);
+    assert_eq!(logged(&lb, "/echo")["reason"], "drain_timeout");
     lb.reload(&setup.text());
     let open = InFlight::begin(front);
     lb.stop();

@@ -86,6 +86,7 @@ impl<'a> Driver<'a> {
                 requests: Cell::new(0),
                 has_served: Cell::new(false),
                 last_packet: Cell::new(now),
+                is_cut: Cell::new(false),
             }),
             control,
             lifetime: Lifetime::default(),
@@ -204,6 +205,7 @@ impl<'a> Driver<'a> {
         let phase = self.shared.client.tcp.slot.phase(cx);
         let cut_at = self.transport.endpoint.deadline();
         if phase == Phase::Cut || cut_at.is_some_and(|at| now >= at) {
+            self.shared.is_cut.set(true);
             return Err(Code::H3_NO_ERROR);
         }
         let idle_at = self.idle_at(now);

@@ -38,6 +38,8 @@ pub struct Shared {
     /// A request has ended since the connection's last turn.
     pub has_served: Cell<bool>,
     pub last_packet: Cell<Duration>,
+    /// Its time to drain is up, which for a socket can be so while its listener goes on.
+    pub is_cut: Cell<bool>,
 }
 
 pub struct Responder {
@@ -218,7 +220,7 @@ impl Downstream for Responder {
     }
 
     fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<Ending> {
-        if self.watch.phase(cx) == Phase::Cut {
+        if self.watch.phase(cx) == Phase::Cut || self.shared.is_cut.get() {
             return Poll::Ready(Ending::DRAINED);
         }
         if self.is_cancelled() {
