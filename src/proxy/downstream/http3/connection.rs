@@ -89,7 +89,7 @@ impl<'a> Driver<'a> {
                 is_cut: Cell::new(false),
             }),
             control,
-            lifetime: Lifetime::default(),
+            lifetime: Lifetime::new(now),
             next_stream: 0,
             ip,
             has_served: false,
@@ -226,7 +226,7 @@ impl<'a> Driver<'a> {
             Some(Step::Close) => return Err(Code::H3_NO_ERROR),
             None => {}
         }
-        let times = [cut_at, idle_at, self.lifetime.until()];
+        let times = [cut_at, idle_at, Some(self.lifetime.until())];
         let next = times.into_iter().flatten().filter(|&at| at > now).min();
         Ok(next.unwrap_or(Duration::MAX))
     }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::proxy::listener::FIRST_BYTES;
+
 /// How long requests are still taken after the first GOAWAY, unless the process is stopping.
 const NOTICE: Duration = Duration::from_secs(1);
 
@@ -28,23 +30,28 @@ pub enum Step {
 }
 
 /// Each stage lasts at least until its time.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub enum Lifetime {
-    #[default]
-    Open,
+    Open(Duration),
     GivenNotice(Duration),
     Refusing(Duration),
 }
 
 impl Lifetime {
+    /// Chromium fails the requests that waited for a connection that starts with a GOAWAY.
+    pub fn new(now: Duration) -> Self {
+        Self::Open(now + FIRST_BYTES)
+    }
+
     pub fn advance(&mut self, facts: Facts, now: Duration) -> Option<Step> {
         // Long enough for a lost packet to be sent again.
         let delivery = || (3 * facts.round_trip + Duration::from_millis(100)).min(NOTICE);
         let (next, step) = match *self {
-            Self::Open if facts.is_stopping => {
+            Self::Open(until) if now < until && !facts.is_idle => return None,
+            Self::Open(_) if facts.is_stopping => {
                 (Self::GivenNotice(now + delivery()), Step::GiveNotice)
             }
-            Self::Open if facts.is_leaving || facts.is_idle => {
+            Self::Open(_) if facts.is_leaving || facts.is_idle => {
                 (Self::GivenNotice(now + NOTICE), Step::GiveNotice)
             }
             Self::GivenNotice(until) if now >= until => {
@@ -59,11 +66,9 @@ impl Lifetime {
         Some(step)
     }
 
-    pub fn until(self) -> Option<Duration> {
-        match self {
-            Self::Open => None,
-            Self::GivenNotice(until) | Self::Refusing(until) => Some(until),
-        }
+    pub fn until(self) -> Duration {
+        let (Self::Open(until) | Self::GivenNotice(until) | Self::Refusing(until)) = self;
+        until
     }
 
     pub fn takes_requests(self) -> bool {
@@ -77,7 +82,7 @@ mod tests {
 
     /// The steps up to the close, each with its time in milliseconds.
     fn steps(facts: impl Fn(u64) -> Facts) -> Vec<(u64, Step)> {
-        let (mut lifetime, mut steps) = (Lifetime::default(), Vec::new());
+        let (mut lifetime, mut steps) = (Lifetime::new(Duration::ZERO), Vec::new());
         for now in 0..10_000 {
             let step = lifetime.advance(facts(now), Duration::from_millis(now));
             steps.extend(step.map(|step| (now, step)));
@@ -105,17 +110,29 @@ mod tests {
 
     #[test]
     fn a_stop_waits_only_for_round_trips() {
-        let facts = |_| Facts {
-            is_stopping: true,
+        let facts = |now| Facts {
+            is_stopping: now >= 1000,
             round_trip: Duration::from_millis(10),
             ..Facts::default()
         };
         let expected = [
-            (0, Step::GiveNotice),
-            (130, Step::Refuse),
-            (260, Step::Close),
+            (1000, Step::GiveNotice),
+            (1130, Step::Refuse),
+            (1260, Step::Close),
         ];
         assert_eq!(steps(facts), expected);
+    }
+
+    #[test]
+    fn a_new_connection_has_time_for_its_first_requests() {
+        for is_stopping in [false, true] {
+            let facts = |_| Facts {
+                is_leaving: true,
+                is_stopping,
+                ..Facts::default()
+            };
+            assert_eq!(steps(facts)[0], (500, Step::GiveNotice));
+        }
     }
 
     #[test]
