@@ -162,6 +162,32 @@ fn a_client_that_goes_away_leaves_but_one_that_only_stops_sending_stays() {
 }
 
 #[test]
+fn a_close_behind_a_small_body_is_seen_before_the_first_check_of_the_socket() {
+    let server = HttpServer::start("a");
+    let (lb, front) = setup(&server).pool("queue = { timeout = '950ms' }").start();
+    let _first = fill(front, &server);
+    Conn::open(front).send(request_bytes("POST", "/order", &[], b"body"));
+    assert_eq!(logged(&lb, "/order")["status"], 499);
+}
+
+#[test]
+fn responses_are_whole_although_their_first_byte_went_ahead() {
+    let server = HttpServer::start("a");
+    let (_lb, front) = setup(&server).start();
+    let _first = fill(front, &server);
+    let mut conn = Conn::open(front);
+    conn.send(request_bytes("POST", "/echo", &[], b"body"));
+    conn.send(request_bytes("GET", "/next", &[], b""));
+    conn.stream().shutdown(Shutdown::Write).unwrap();
+    assert_eq!(conn.stream().peek(&mut [0; 2]).unwrap(), 1);
+    server.release();
+    for body in ["body", "a"] {
+        let response = conn.read_response().unwrap();
+        assert_eq!((&*response.version, &*response.text()), ("HTTP/1.1", body));
+    }
+}
+
+#[test]
 fn a_body_waits_with_its_request_and_the_wait_is_not_the_servers_time() {
     let server = HttpServer::start("a");
     let (lb, front) = setup(&server).start();

@@ -25,7 +25,7 @@ use crate::{
 
 /// Bytes that may wait for the client before interim responses are dropped.
 const MAX_BACKLOG: usize = 64 * 1024;
-/// Pipelined bytes that are read while a request waits, to see a close behind them.
+/// Bytes that are read while a request waits, to see a close behind them.
 const MAX_READ_AHEAD: usize = 16 * 1024;
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// How soon a reset is first looked for, after a byte that may draw one.
@@ -98,6 +98,22 @@ impl<'a> Responder<'a> {
         }
     }
 
+    fn poll_read_ahead(&mut self, cx: &mut Context<'_>) -> Poll<Ending> {
+        let transport = &mut self.http1.transport;
+        while !self.is_half_closed && transport.input.len() < MAX_READ_AHEAD {
+            self.is_half_closed = match ready!(transport.poll_fill(cx, MAX_READ_AHEAD)) {
+                Ok(count) => count == 0,
+                // Many TLS clients end with a bare FIN.
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof => true,
+                Err(_) => return Poll::Ready(Ending::CLIENT_RESET),
+            };
+        }
+        match self.is_half_closed && self.aborts() {
+            true => Poll::Ready(Ending::CLIENT_CLOSED),
+            false => Poll::Pending,
+        }
+    }
+
     fn write_head(&mut self, response: &Response) {
         let output = self.http1.transport.output.tail();
         let start = output.len();
@@ -149,22 +165,15 @@ impl Downstream for Responder<'_> {
         if !self.http1.decoder.is_done() {
             return self.poll_socket_state(cx);
         }
-        while !self.is_half_closed && transport.input.len() < MAX_READ_AHEAD {
-            self.is_half_closed = match ready!(transport.poll_fill(cx, MAX_READ_AHEAD)) {
-                Ok(count) => count == 0,
-                // Many TLS clients end with a bare FIN.
-                Err(error) if error.kind() == ErrorKind::UnexpectedEof => true,
-                Err(_) => return Poll::Ready(Ending::CLIENT_RESET),
-            };
-        }
-        match self.is_half_closed && self.aborts() {
-            true => Poll::Ready(Ending::CLIENT_CLOSED),
-            false => Poll::Pending,
-        }
+        self.poll_read_ahead(cx)
     }
 
     fn poll_gone_from_queue(&mut self, cx: &mut Context<'_>) -> Poll<Ending> {
-        let gone = self.poll_gone(cx);
+        let mut gone = self.poll_gone(cx);
+        if gone.is_pending() && !self.http1.decoder.is_done() {
+            // No server is reading the body yet.
+            gone = self.poll_read_ahead(cx);
+        }
         if gone.is_ready() || !self.is_half_closed {
             return gone;
         }
@@ -173,6 +182,10 @@ impl Downstream for Responder<'_> {
             self.http1.transport.output.tail().push(b'H');
             let _ = self.http1.transport.poll_flush(cx);
             self.next_check = Some(clock::now() + RESET_WAIT);
+        }
+        // This wake-up may bring a server, so the next check would be too late.
+        if self.http1.transport.stream.progress().is_reset {
+            return Poll::Ready(Ending::CLIENT_RESET);
         }
         self.poll_socket_state(cx)
     }
