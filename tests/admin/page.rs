@@ -164,6 +164,12 @@ fn in_a_large_fleet_what_is_wrong_is_on_the_first_screen() {
         let fits = format!("{widths}.every(node => node.scrollWidth <= node.clientWidth)");
         assert_eq!(page.eval(&fits), true, "it scrolls sideways at {width} px");
     }
+
+    for (pool, n) in [("shop-01", 0), ("shop-02", 0), ("shop-02", 1)] {
+        let server = format!("checkout-api-production-{n:03}.eu-west.internal.test");
+        lb.cli(&["drain", pool, &server]).success();
+    }
+    page.wait_for_text("#chips button:nth-child(2)", "98/100");
 }
 
 #[test]

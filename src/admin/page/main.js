@@ -20,7 +20,8 @@ function listenerCells(listener, trend, names) {
 
 const TONES = ["bad", "warn", "good"];
 const poolTone = pool => pool.out === pool.servers ? "bad" : pool.out > pool.other_role || pool.queued ? "warn" : "good";
-const worstFirst = (a, b) => TONES.indexOf(poolTone(a)) - TONES.indexOf(poolTone(b));
+const partOut = pool => pool.servers ? (pool.out - pool.other_role) / pool.servers : 1;
+const worstFirst = (a, b) => TONES.indexOf(poolTone(a)) - TONES.indexOf(poolTone(b)) || partOut(b) - partOut(a);
 
 function chip(pool, names) {
   const tone = poolTone(pool), count = `${whole(pool.servers - pool.out)}/${whole(pool.servers)}`;
