@@ -105,7 +105,8 @@ fn a_full_backlog_is_waited_out_until_connect_timeout() {
     let mut conn = Conn::open(front);
     conn.send(request_bytes("GET", "/", &[], b""));
     lb.wait_for_server("back", &socket, "selected", 2);
-    socket.accept_for(&HttpServer::start("a"));
+    let server = HttpServer::start("a");
+    socket.accept_for(&server);
     assert_eq!(conn.read_response().unwrap().text(), "a");
 }
 
