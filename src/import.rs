@@ -27,7 +27,7 @@ use self::{
 pub const MAX_FILE_SIZE: u64 = 2 << 20;
 
 const LITERAL: &str = "\
-# With `literal = true`, a route denies only what HAProxy denied. Remove that key to deny other
+# With `literal = true`, a route matches as narrowly as in HAProxy. Remove that key to deny other
 # spellings too, such as /ADMIN and //admin for /admin.
 ";
 

@@ -8,8 +8,7 @@ use super::{
 /// A keyword that ends in `*` stands for all that start so. The first match counts.
 type Keywords = &'static [(Level, &'static str, &'static str)];
 
-const STATUS_PAGE: &str =
-    "the status page is at `admin.address`, and this path goes to the servers";
+const STATUS_PAGE: &str = "the status page is at `admin.address`, and this path responds 404";
 
 const GLOBAL: Keywords = &[
     (
@@ -58,7 +57,7 @@ const PROXY: Keywords = &[
         "errorloc*",
         "evenkeel sends an error page, not a redirect",
     ),
-    (Note, "stats uri, stats enable", STATUS_PAGE),
+    (Note, "stats uri, stats enable, stats auth", STATUS_PAGE),
     (
         Note,
         "option originalto, option forwarded, http-send-name-header",

@@ -152,7 +152,15 @@ fn pool<'a>(
     let retries = backend
         .last("retries")
         .and_then(|entry| entry.tuning(entry.first(), number));
-    keys.set_unless("retries", retries.unwrap_or(2).min(100), 2);
+    // With no check HAProxy never turns to a backup, but a retry would.
+    let spares_backups =
+        keys.get("fail_open").is_none() && servers.iter().any(|server| server.has("backup"));
+    let retries = if spares_backups {
+        0
+    } else {
+        retries.unwrap_or(2)
+    };
+    keys.set_unless("retries", retries.min(100), 2);
     if let Some(limit) = server::largest(servers, "maxconn") {
         let mut queue = Table::default();
         queue.set_unless(

@@ -112,6 +112,7 @@ fn a_restriction_that_is_lost_comments_out_its_listener_and_no_other() {
         ("http-request deny if { src -f blocked.lst }", ""),
         ("http-request deny if { path_sub .. }", ""),
         ("http-request lua.check", ""),
+        (r"http-request deny if { path_reg \<script }", ""),
         (
             "http-request redirect location /login unless { ssl_c_s_dn(cn) admin }",
             "",

@@ -270,3 +270,39 @@ fn blocks_and_inherited_defaults() {
     let sections = "defaults a; retries 7; defaults b from a; timeout connect 9s; defaults; backend c from b; server c 127.0.0.1:1";
     becomes(sections, 0, &["retries = 7", r#"connect_timeout = "9s""#]);
 }
+
+#[test]
+fn what_would_pass_or_break_unnoticed() {
+    becomes(
+        "stats uri /st; stats auth a:b",
+        0,
+        &["{ path_regex = '^/st', respond = { status = 404 } }"],
+    );
+    becomes("stats enable", 0, &["query = { stats = true }"]);
+    becomes(
+        "http-request deny if { src ::/0 }",
+        0,
+        &["routes = [{ respond = { status = 403 } }]"],
+    );
+    becomes(
+        "http-request deny if { urlp(q) bad }",
+        0,
+        &["split only at"],
+    );
+    becomes(
+        "http-response add-header Set-Cookie b=2",
+        1,
+        &["replaces a header"],
+    );
+    becomes(
+        "cookie S prefix; server a 127.0.0.1:9001 cookie a",
+        1,
+        &["ends those sessions"],
+    );
+    becomes(
+        "server a 127.0.0.1:9001 ssl ca-file ca.pem",
+        1,
+        &["must also name this address"],
+    );
+    becomes("server b 127.0.0.1:9002 backup", 0, &["retries = 0"]);
+}

@@ -51,7 +51,7 @@ pub fn admin<'a>(file: &'a File<'a>, frontend: &'a Section<'a>, top: &mut Table,
                 "scope",
             ]) && line.words[0] != "acl"
             {
-                line.report(Level::Note, "this does not carry over, so other hosts cannot read the status page; set `admin.token_file`");
+                line.report(Level::Note, "this does not carry over, so every local client can read the status page, and no other; set `admin.token_file`");
                 is_open = false;
             } else if has(&["monitor-uri", "return"]) {
                 line.report(
@@ -77,5 +77,5 @@ pub fn admin<'a>(file: &'a File<'a>, frontend: &'a Section<'a>, top: &mut Table,
     let mut admin = Table::of("address", address);
     admin.set_unless("public_status", is_open && !is_local, false);
     top.set("admin", admin);
-    frontend.header.report(Level::Note, "this became `admin.address`, in plain HTTP: the status page is at /, and metrics at /metrics");
+    frontend.header.report(Level::Note, "its first address became `admin.address`, in plain HTTP and open to every local client: the status page is at /, and metrics at /metrics");
 }

@@ -80,7 +80,7 @@ impl<'f, 'a> Options<'f, 'a> {
             }
             "strict-sni" => {
                 report(
-                    Level::Changed,
+                    Level::Restriction,
                     "a client that asks for an unknown name gets the first certificate, and is not refused",
                 );
                 return Some(rest);

@@ -118,6 +118,9 @@ fn cookie(keys: &mut Table, backend: &Section, servers: &[Server]) {
     sticky.set_some("same_site", attributes.filter_map(same_site).next());
     keys.set("sticky", sticky);
     entry.line.report(Level::Note, OWN_COOKIE);
+    if entry.args.contains(&"prefix") {
+        entry.line.report(Level::Changed, "servers get the cookies that clients already hold with HAProxy's prefix, which ends those sessions");
+    }
     if entry.args.contains(&"domain") {
         entry.line.report(
             Level::Changed,

@@ -60,8 +60,14 @@ pub fn add<'a>(keys: &mut Table, file: &File<'a>, servers: &[Server<'a>], is_htt
                 "a pool's servers share one `tls.server_name`",
             );
         } else if verifies && name.is_none() {
+            // HAProxy checks no name here, and few certificates name an IP address.
+            let level = if server.has_name() {
+                Level::Note
+            } else {
+                Level::Changed
+            };
             server.entry.line.report(
-                Level::Note,
+                level,
                 "the server's certificate must also name this address, or `tls.server_name`",
             );
         }

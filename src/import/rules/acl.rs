@@ -243,6 +243,13 @@ impl<'a> Acls<'a> {
                 ),
             }
         }
+        if condition
+            .tests()
+            .iter()
+            .any(|test| matches!(test.subject, Subject::Query(_)))
+        {
+            line.report(Level::Note, "a query is decoded, and split only at `&`, and a name with no `=` counts as present");
+        }
         program.on_arrival(condition, edits, self.budget)
     }
 }

@@ -179,6 +179,11 @@ impl<'a> Fetch<'a> {
                     if ignores_case { "(?i)" } else { "" },
                     values.join("|")
                 );
+                // PCRE reads these as plain characters, and the `regex` crate as operators.
+                let has = |marks: &[&str]| marks.iter().any(|mark| regex.contains(mark));
+                if has(&[r"\<", r"\>"]) || regex.contains('[') && has(&["&&", "--", "~~"]) {
+                    return Err("evenkeel's regular expressions read this differently".into());
+                }
                 parse_regex(&regex)?;
                 Regex::new(&regex).map_err(|_| "the regular expression is too large")?;
                 Pattern::Regex(regex)

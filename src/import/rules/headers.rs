@@ -78,8 +78,13 @@ pub fn edit(
                 }
                 Ok(value) if verb == "set-header" => Edit::Set(value),
                 Ok(value) => {
+                    let level = if lower.ends_with("cookie") {
+                        Level::Changed
+                    } else {
+                        Level::Note
+                    };
                     line.report(
-                        Level::Note,
+                        level,
                         "this replaces a header of that name, rather than adding one",
                     );
                     Edit::Add(value)

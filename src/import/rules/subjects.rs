@@ -1,5 +1,9 @@
 //! An ACL expression as a condition on the part of the request that it fetches.
 
+use std::net::Ipv4Addr;
+
+use ipnet::IpNet;
+
 use super::{fetch::Fetch, site::Site};
 use crate::import::{
     routing::{Condition, Kind, Pattern, Subject},
@@ -36,11 +40,16 @@ impl Fetch<'_> {
             "ssl_c_verify" => self.holds_for(0)?,
             "dst_port" => self.holds_for(site.port.ok_or("routes cannot test the port")?.into())?,
             "src" => {
-                let networks = self
+                let mut networks = self
                     .values
                     .iter()
                     .map(|value| network(value))
                     .collect::<Result<Vec<_>, _>>()?;
+                // HAProxy tests an IPv4 client against IPv6 networks too, by its mapped address.
+                let mapped = IpNet::new_assert(Ipv4Addr::UNSPECIFIED.to_ipv6_mapped().into(), 96);
+                if networks.iter().any(|network| network.contains(&mapped)) {
+                    networks.push(IpNet::default());
+                }
                 return Ok(Condition::any((!networks.is_empty()).then(|| {
                     Condition::test(Subject::Source, Pattern::Networks(networks))
                 })));

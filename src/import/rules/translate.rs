@@ -135,10 +135,38 @@ impl<'a> Scope<'a, '_> {
         }
         self.each(&["block"], Scope::old_rule);
         self.each(&["http-request"], Scope::http_request);
+        self.close_stats_page();
         self.each(&["reqrep", "reqirep", "reqdel", "reqidel"], Scope::old_rule);
         self.each(&["reqadd"], Scope::old_rule);
         self.each(&["redirect"], Scope::redirect);
         Ok(())
+    }
+
+    /// Requests for HAProxy's statistics never reached a server, and may have needed a login.
+    fn close_stats_page(&mut self) {
+        if self
+            .rules(&["stats uri", "stats enable", "stats auth"])
+            .is_empty()
+        {
+            return;
+        }
+        let uri = self.section.peek("stats uri").pop();
+        let uri = uri.map_or("/haproxy?stats", |entry| entry.first());
+        let path = |kind, text: &str| Condition::test(Subject::Path, Pattern::text(kind, text));
+        let page = match uri.split_once('?') {
+            None => path(Kind::Prefix, uri),
+            Some((start, query)) => {
+                let name = query
+                    .split(['=', '&', ';'])
+                    .next()
+                    .filter(|name| !name.is_empty());
+                let has_name =
+                    name.map(|name| Condition::test(Subject::Query(name.into()), Pattern::Present));
+                path(Kind::Exact, start).and(Condition::any(has_name))
+            }
+        };
+        let when = self.reach.and(page);
+        self.finish(when, Target::status(404));
     }
 
     /// What a section does once a server is about to be chosen.
