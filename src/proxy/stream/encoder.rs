@@ -30,6 +30,9 @@ thread_local! {
     static LIVE: Cell<usize> = const { Cell::new(0) };
     /// By coding.
     static SPARE: RefCell<[Vec<Codec>; 2]> = const { RefCell::new([Vec::new(), Vec::new()]) };
+    static WHOLE: RefCell<libdeflater::Compressor> = RefCell::new(libdeflater::Compressor::new(
+        libdeflater::CompressionLvl::new(1).unwrap_or_default(),
+    ));
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -70,6 +73,9 @@ impl Encoder {
     /// Takes all of `input`, and appends to `output` what is ready.
     pub fn encode(&mut self, input: &[u8], flush: Flush, output: &mut Vec<u8>) -> io::Result<()> {
         match &mut self.codec {
+            Some(Codec::Gzip(gzip)) if flush == Flush::Finish && is_unused(gzip) => {
+                encode_gzip_whole(input, output)
+            }
             Some(Codec::Gzip(gzip)) => encode_gzip(gzip, input, flush, output),
             Some(Codec::Zstd(zstd)) => encode_zstd(zstd, input, flush, output),
             None => Err(io::ErrorKind::BrokenPipe.into()),
@@ -105,11 +111,17 @@ impl Codec {
     /// Its last response may have been cut short.
     fn reset(mut self) -> io::Result<Self> {
         match &mut self {
+            // A reset clears 128 KiB of tables.
+            Self::Gzip(gzip) if is_unused(gzip) => {}
             Self::Gzip(gzip) => gzip.reset(),
             Self::Zstd(zstd) => zstd.reinit()?,
         }
         Ok(self)
     }
+}
+
+fn is_unused(gzip: &Compress) -> bool {
+    gzip.total_in() + gzip.total_out() == 0
 }
 
 fn encode_gzip(
@@ -135,6 +147,17 @@ fn encode_gzip(
             return Ok(());
         }
     }
+}
+
+/// For a body that has arrived in one piece. libdeflate is faster than zlib-rs, but cannot stream.
+fn encode_gzip_whole(input: &[u8], output: &mut Vec<u8>) -> io::Result<()> {
+    WHOLE.with_borrow_mut(|gzip| {
+        let start = output.len();
+        output.resize(start + gzip.gzip_compress_bound(input.len()), 0);
+        let length = gzip.gzip_compress(input, &mut output[start..]);
+        output.truncate(start + length.map_err(io::Error::other)?);
+        Ok(())
+    })
 }
 
 fn encode_zstd(
