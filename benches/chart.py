@@ -13,16 +13,16 @@ LONGEST = 3
 STYLE = """
 svg { font: 13px system-ui, sans-serif }
 .page { fill: #fff } text { fill: #1f2328 } .faint { fill: #59636e } .title { font-size: 15px; font-weight: 600 }
-.grid { stroke: #d1d9e0 } .mark { stroke: #1f2328; fill: none } .met { fill: #54aeff } .missed { fill: #f0a35e }
+.grid { stroke: #d1d9e0 } .mark { stroke: #1f2328; fill: none } .ahead { fill: #54aeff } .behind { fill: #f0a35e }
 @media (prefers-color-scheme: dark) {
   .page { fill: #0d1117 } text { fill: #f0f6fc } .faint { fill: #9198a1 }
-  .grid { stroke: #3d444d } .mark { stroke: #f0f6fc } .met { fill: #1f6feb } .missed { fill: #bd561d }
+  .grid { stroke: #3d444d } .mark { stroke: #f0f6fc } .ahead { fill: #1f6feb } .behind { fill: #bd561d }
 }
 """
 
 
 def render(figures):
-    figures = [figure for figure in figures if figure.ratios() and not figure.absolute]
+    figures = [figure for figure in figures if figure.ratios()]
     bottom = TOP + STEP * len(figures)
     title = "evenkeel against the best peer in each row"
     parts = [
@@ -30,7 +30,7 @@ def render(figures):
         f"<title>{title}</title><style>{STYLE}</style>",
         '<rect class="page" width="100%" height="100%" rx="6"/>',
         _text(16, 28, title, "title"),
-        _text(16, 48, "Times better than the peer. Bar: median. Line: spread. Diamond: target.", "faint"),
+        _text(16, 48, "Times better than the peer. Bar: median. Line: spread.", "faint"),
     ]
     for tick in range(LONGEST + 1):
         parts.append(f'<path class="{"mark" if tick == 1 else "grid"}" d="M{_x(tick)} {TOP - 6}V{bottom + 2}"/>')
@@ -41,18 +41,17 @@ def render(figures):
 
 
 def _bar(figure, y):
+    gains = figure.ratios()
     if figure.at_least is None:
-        gains, target = [1 / ratio if ratio else math.inf for ratio in figure.ratios()], 1 / figure.at_most
-    else:
-        gains, target = figure.ratios(), figure.at_least
-    gain, verdict = median(gains), "met" if figure.met() else "missed"
+        gains = [1 / ratio if ratio else math.inf for ratio in gains]
+    gain = median(gains)
+    verdict = "ahead" if gain >= 1 else "behind"
     low, high = spread(gains)
-    label = f"{gain:.2f}× {NAMES[figure.rival()]}" + ("" if figure.met() else ", missed")
+    label = f"{gain:.2f}× {NAMES[figure.rival()]}"
     return [
         _text(LEFT - 10, y + 4, figure.title.replace("`", ""), "label", "end"),
         f'<rect class="{verdict}" x="{LEFT}" y="{y - 8}" width="{_x(gain) - LEFT:.1f}" height="16" rx="2"/>',
         f'<path class="mark" d="M{_x(low)} {y}H{_x(high)}"/>',
-        f'<path class="mark" d="M{_x(target)} {y - 5}l5 5l-5 5l-5 -5z"/>',
         _text(RIGHT + 10, y + 4, label, "label"),
     ]
 

@@ -12,7 +12,8 @@ PAGE, CHART = ROOT / "docs/performance.md", ROOT / "docs/performance.svg"
 
 def write(results):
     require(any(result.figures for result in results), "there are no saved results: run the benchmark first")
-    blocks = {section: table.render(section, results) for section in table.SECTIONS}
+    require(not any(result.error for result in results), "a row has failed: run it again")
+    blocks = {section: table.render(section, results, with_targets=False) for section in table.SECTIONS}
     blocks["setting"] = f"{table.setting(results)}\n\n![evenkeel against the best peer in each row]({CHART.name})"
     page = PAGE.read_text()
     for name, block in blocks.items():

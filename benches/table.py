@@ -8,7 +8,7 @@ SECTIONS = ("peers", "features", "growth", "bad-server", "kernel")
 NOTHING = "–"
 
 
-def render(section, results):
+def render(section, results, with_targets=True):
     results = [result for result in results if result.section == section]
     if not results:
         return ""
@@ -23,6 +23,8 @@ def render(section, results):
         for figure in result.figures:
             values = _conditions(figure) if section == "growth" else [_value(figure, p) for p in programs]
             lines.append([name, figure.title, figure.unit, *values, *_judgement(figure)])
+    if not with_targets:
+        lines = [line[:-2] for line in lines]
     widths = [max(3, *map(len, cells)) for cells in zip(*lines)]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
