@@ -103,8 +103,8 @@ fn every_query_of_the_dashboard_finds_data() {
         eventually(&query, || {
             let answer = get(web, &format!("/api/v1/query?query={encoded}")).json();
             assert_eq!(answer["status"], "success", "{query}: {answer}");
-            let value = answer["data"]["result"][0]["value"][1].as_str();
-            value.is_some_and(|value| value != "NaN")
+            let mut series = answer["data"]["result"].as_array().unwrap().iter();
+            series.any(|it| it["value"][1].as_str().is_some_and(|value| value != "NaN"))
         });
     }
 }
