@@ -114,7 +114,8 @@ fn splits_limits_and_queues_are_shown_below_the_table() {
         table.contains("stable 75%") && table.contains("canary 25%"),
         "{table}"
     );
-    assert!(!status("unused").contains("listener"));
+    assert!(!table.contains("gets no traffic") && !status("unused").contains("listener front"));
+    assert!(status("unused").contains("pool unused gets no traffic: no listener or route uses it"));
 
     lb.cli(&["drain", "canary", &a.to_string()]).success();
     a.hold();

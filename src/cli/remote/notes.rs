@@ -88,6 +88,17 @@ pub fn of_pool(pool: &Pool) -> Vec<String> {
     notes
 }
 
+/// Its servers are healthy and have shares, so nothing else would say why they get no traffic.
+pub fn of_unused(status: &Value, pool: &Pool) -> Option<String> {
+    let mut used = (status["listeners"].as_array()?.iter()).flat_map(|it| items(&it["pools"]));
+    (!used.any(|it| *it == pool.name)).then(|| {
+        format!(
+            "pool {} gets no traffic: no listener or route uses it",
+            pool.name
+        )
+    })
+}
+
 /// Splits and limits, from `/api/v1/status`. With a `pool`, only of the listeners that use it.
 pub fn of_listeners(status: &Value, pool: Option<&str>) -> Vec<String> {
     let uses_pool = |it: &&Value| pool.is_none_or(|pool| items(&it["pools"]).any(|it| it == pool));

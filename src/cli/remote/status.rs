@@ -91,6 +91,11 @@ impl Options {
         let status = client.status().await;
         let mut problems = notes::of_process(&status);
         problems.extend(pools.iter().flat_map(notes::of_pool));
+        problems.extend(
+            pools
+                .iter()
+                .filter_map(|pool| notes::of_unused(&status, pool)),
+        );
         let facts = match self.out {
             true => Vec::new(),
             false => notes::of_listeners(&status, self.pool.as_deref()),
