@@ -183,8 +183,8 @@ impl Primaries {
         Some(match (claim.status, name_of(current), name_of(rival)) {
             (Status::Current, ..) => return None,
             (Status::Stale, current, _) => format!(
-                "{name} is a stale primary: it lost a takeover{}; make it a replica, or choose it \
-                 with `enable --primary`",
+                "{name} is a stale primary: it may lack writes made since a failover{}; make it a \
+                 replica (`enable --primary` would lose those writes)",
                 current
                     .map(|it| format!(", and {it} is the primary"))
                     .unwrap_or_default()
