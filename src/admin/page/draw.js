@@ -139,7 +139,7 @@ function firstRows(id, cells) {
   const rows = new Rows($(id)), note = $(`more-${id}`);
   return items => {
     const shown = items.slice(0, MAX_ROWS), names = shown.map(item => item.name);
-    rows.show(shown, item => item.name, (item, trend) => cells(item, trend, names));
+    rows.show(shown, item => item.name, (item, trend) => cells(item, trend, names, shown));
     $(id).closest("section").hidden = !items.length;
     note.hidden = items.length <= MAX_ROWS;
     fill(note, `Showing ${MAX_ROWS} of ${whole(items.length)}.`);

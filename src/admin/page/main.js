@@ -4,13 +4,15 @@ const FIRST_BANNERS = 2;
 const showListeners = firstRows("listeners", listenerCells), showPools = firstRows("pools", poolCells);
 let paused = false, busy = false, again = false, summaryDue = true, lastResponse = null;
 
-function listenerCells(listener, trend, names) {
+const poolsOf = listener => listener.pools.join(", ") || "–";
+
+function listenerCells(listener, trend, names, all) {
   const http = listener.protocol.startsWith("http"), { requests, accepted, rejected } = listener;
   const flow = name => bytes(trend(name, listener[name]).rate);
   return [
     make("b", "", nameAmong(listener.name, names)),
     [make("span", "tag traffic", listener.protocol), titled(make("span", "", listener.addresses.join(", ")))],
-    titled(make("span", "", listener.pools.join(", ") || "–")),
+    nameAmong(poolsOf(listener), all.map(poolsOf)),
     whole(listener.connections),
     `${flow("bytes_in")}/s · ${flow("bytes_out")}/s`,
     trend("traffic", http ? requests : accepted).draw("traffic", http ? "Requests" : "Connections"),

@@ -1,7 +1,7 @@
 // The listeners' traffic splits, and their limits on each client.
 
-const showSplits = firstRows("splits", ({ pool, share, weight, place }) => [
-  titled(make("b", "", pool)),
+const showSplits = firstRows("splits", ({ pool, share, weight, place }, trend, names, all) => [
+  make("b", "", nameAmong(pool, all.map(split => split.pool))),
   weight && !share ? tag("warn", "passed over") : percent(share),
   whole(weight),
   titled(make("span", "quiet", place)),
