@@ -98,7 +98,7 @@ pub use {
     split::*,
     step::*,
     sticky::*,
-    text::read_text,
+    text::{read_text, read_text_keeping_line_ends},
     tls::*,
     units::{format_duration, parse_duration},
     warnings::Warnings,

@@ -8,7 +8,7 @@ use std::{
 use clap::{Args, ValueEnum};
 
 use super::{command::print, failure::Failure};
-use crate::{config::read_text, import};
+use crate::{config::read_text_keeping_line_ends, import};
 
 #[derive(Clone, ValueEnum)]
 enum Format {
@@ -29,7 +29,7 @@ pub fn run(
         file,
     }: Options,
 ) -> Result<(), Failure> {
-    let text = read_text(&file, import::MAX_FILE_SIZE).map_err(Failure::usage)?;
+    let text = read_text_keeping_line_ends(&file, import::MAX_FILE_SIZE).map_err(Failure::usage)?;
     let imported = import::haproxy(&text)
         .map_err(|(line, why)| Failure::usage(format_args!("{}:{line}: {why}", file.display())))?;
     print(&imported.toml)?;

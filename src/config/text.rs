@@ -35,7 +35,16 @@ pub fn read_text(path: &Path, limit: u64) -> Result<String, String> {
     read_and_guess(path, limit).map(|(text, _)| text)
 }
 
+/// The same, with the line ends as they are.
+pub fn read_text_keeping_line_ends(path: &Path, limit: u64) -> Result<String, String> {
+    read(path, limit, |_| {}).map(|(text, _)| text)
+}
+
 pub(super) fn read_and_guess(path: &Path, limit: u64) -> Result<(String, Guessed), String> {
+    read(path, limit, unify_line_ends)
+}
+
+fn read(path: &Path, limit: u64, edit: fn(&mut Vec<u8>)) -> Result<(String, Guessed), String> {
     let fail = |why: &dyn std::fmt::Display| format!("cannot read {}: {why}", path.display());
     let too_large = || fail(&format!("it is larger than {}", format_size(limit)));
     let file = File::open(path).map_err(|error| fail(&error))?;
@@ -51,10 +60,10 @@ pub(super) fn read_and_guess(path: &Path, limit: u64) -> Result<(String, Guessed
     if read.map_err(|error| fail(&error))? as u64 > limit {
         return Err(too_large());
     }
-    decode(bytes).map_err(|why| fail(&why))
+    decode(bytes, edit).map_err(|why| fail(&why))
 }
 
-fn decode(bytes: Vec<u8>) -> Result<(String, Guessed), &'static str> {
+fn decode(bytes: Vec<u8>, edit: fn(&mut Vec<u8>)) -> Result<(String, Guessed), &'static str> {
     let mut bytes = match bytes[..] {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             return Err("it is UTF-32; save it as UTF-8");
@@ -71,6 +80,14 @@ fn decode(bytes: Vec<u8>) -> Result<(String, Guessed), &'static str> {
     if bytes.starts_with("\u{feff}".as_bytes()) {
         bytes.drain(..3);
     }
+    edit(&mut bytes);
+    Ok(match String::from_utf8(bytes) {
+        Ok(text) => (text, Guessed::default()),
+        Err(error) => latin1(error.as_bytes()),
+    })
+}
+
+fn unify_line_ends(bytes: &mut Vec<u8>) {
     if bytes.contains(&b'\r') {
         let mut previous = 0;
         bytes.retain_mut(|byte| {
@@ -81,10 +98,6 @@ fn decode(bytes: Vec<u8>) -> Result<(String, Guessed), &'static str> {
             !is_second_half
         });
     }
-    Ok(match String::from_utf8(bytes) {
-        Ok(text) => (text, Guessed::default()),
-        Err(error) => latin1(error.as_bytes()),
-    })
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, &'static str> {

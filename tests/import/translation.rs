@@ -306,3 +306,9 @@ fn what_would_pass_or_break_unnoticed() {
     );
     becomes("server b 127.0.0.1:9002 backup", 0, &["retries = 0"]);
 }
+
+#[test]
+fn a_carriage_return_does_not_end_a_comment() {
+    becomes("# was:\rretries 7", 0, &["no retries ="]);
+    becomes("timeout connect 9s\rretries 7", 0, &["retries = 7"]);
+}

@@ -22,6 +22,17 @@ enum Block {
 
 type NumberedWords = (usize, Vec<String>);
 
+/// A lone CR ends a line too, except within a comment of a file with LF line ends: HAProxy reads
+/// that comment up to its LF.
+fn split_lines(text: &str) -> impl Iterator<Item = &str> {
+    let has_lf = text.contains('\n');
+    text.lines().flat_map(move |line| {
+        let before_comment = line.split('#').next().filter(|_| has_lf).unwrap_or(line);
+        let count = before_comment.matches('\r').count() + 1;
+        line.splitn(count, '\r')
+    })
+}
+
 /// An error has its line's number.
 pub fn lines(
     text: &str,
@@ -29,7 +40,7 @@ pub fn lines(
     budget: &Budget,
 ) -> Result<Vec<NumberedWords>, (usize, String)> {
     let (mut lines, mut defined, mut blocks) = (Vec::new(), Defined::default(), Vec::new());
-    for (number, line) in (1..).zip(text.lines()) {
+    for (number, line) in (1..).zip(split_lines(text)) {
         let fail = |why: String| (number, why);
         let mut words = split(&without_private_use(line), &defined).map_err(fail)?;
         let Some(first) = words.first().cloned() else {
