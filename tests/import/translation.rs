@@ -305,6 +305,16 @@ fn what_would_pass_or_break_unnoticed() {
         &["must also name this address"],
     );
     becomes("server b 127.0.0.1:9002 backup", 0, &["retries = 0"]);
+    becomes(
+        "balance first; server b 127.0.0.1:9002 id 1",
+        1,
+        &["sort them"],
+    );
+    becomes(
+        "http-request del-header X-Forwarded-For",
+        0,
+        &["adds its own"],
+    );
 }
 
 #[test]

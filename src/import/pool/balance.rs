@@ -13,7 +13,7 @@ use crate::import::{
 const SESSION: Duration = Duration::from_hours(24);
 
 pub fn add(keys: &mut Table, backend: &Section, servers: &[Server], is_http: bool) {
-    strategy(keys, backend, is_http);
+    strategy(keys, backend, servers, is_http);
     if is_http {
         cookie(keys, backend, servers);
     }
@@ -39,14 +39,20 @@ fn key(sample: &str) -> Option<String> {
     }
 }
 
-fn strategy(keys: &mut Table, backend: &Section, is_http: bool) {
+fn strategy(keys: &mut Table, backend: &Section, servers: &[Server], is_http: bool) {
     let Some(entry) = backend.last("balance") else {
         return;
     };
     let (sample, options) = match entry.args {
         [] | ["roundrobin" | "static-rr", ..] => return,
         ["leastconn", ..] => return keys.set("strategy", "least_connections"),
-        ["first", ..] => return keys.set("strategy", "failover"),
+        ["first", ..] => {
+            if servers.iter().any(|server| server.has("id")) {
+                let why = "servers are filled in the order of the list; sort them by their `id`";
+                entry.line.report(Level::Changed, why);
+            }
+            return keys.set("strategy", "failover");
+        }
         [random, ..] if random.starts_with("random") => return keys.set("strategy", "shuffle"),
         ["hash", sample, options @ ..] | [sample, options @ ..] => (*sample, options),
     };

@@ -64,7 +64,15 @@ pub fn edit(
         ("del-header", [] | ["-m", "str"]) if side == Side::Request && lower == "host" => {
             return Err("a request needs its `Host`".into());
         }
-        ("del-header", [] | ["-m", "str"]) => Edit::Remove,
+        ("del-header", [] | ["-m", "str"]) => {
+            if side == Side::Request && lower == "x-forwarded-for" {
+                line.report(
+                    Level::Note,
+                    "the client's is removed, and evenkeel adds its own",
+                );
+            }
+            Edit::Remove
+        }
         ("del-header", ["-m", "beg"]) => {
             return Ok(Some(Action::Header(side, format!("{name}*"), Edit::Remove)));
         }
