@@ -12,7 +12,7 @@ use super::{
 };
 
 /// Headers that frame a message or belong to one connection.
-pub(super) const FRAMING: [&str; 8] = [
+pub const FRAMING: [&str; 8] = [
     "connection",
     "content-length",
     "keep-alive",

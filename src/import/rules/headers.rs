@@ -8,22 +8,13 @@ use super::{
     format::Format,
     site::Site,
 };
+use crate::config::FRAMING;
 use crate::import::{
     document::{Table, Value},
     report::Level,
     syntax::Line,
 };
 
-const FRAMING: [&str; 8] = [
-    "connection",
-    "content-length",
-    "keep-alive",
-    "proxy-connection",
-    "te",
-    "trailer",
-    "transfer-encoding",
-    "upgrade",
-];
 /// Values that say how a request went, on which no server or client acts.
 const DIAGNOSTICS: [&str; 17] = [
     "%T",
