@@ -14,13 +14,13 @@ use http::{Method, Version};
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use crate::{
-    check::SynAnswer,
+    check::SynReply,
     config::{self, Action, Config, PathMatch, ProxyVersion, ServerAddress},
     discovery::Discovery,
     http::properties,
     import,
     net::proxy_protocol::{self, Parsed},
-    pool::{Ask, Hub, Idle, Local, Location, Pool, Settings, Spec, Terms},
+    pool::{Ask, EventBus, Idle, Local, Location, Pool, Settings, Spec, Terms},
     route::{self, Incoming, Router},
     runtime::State,
     tls::{
@@ -188,7 +188,7 @@ pub fn http_response(bytes: &[u8]) {
 /// A packet from a raw socket of either family. It never answers two distant probes.
 pub fn syn_reply(bytes: &[u8]) {
     for from in [IpAddr::V4(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()] {
-        if let Some(answer) = SynAnswer::parse(from, bytes) {
+        if let Some(answer) = SynReply::parse(from, bytes) {
             assert_eq!(answer.from.ip(), from);
             assert!(!(answer.acknowledges(u32::MAX) && answer.acknowledges(64)));
         }
@@ -201,11 +201,11 @@ pub fn handover(bytes: &[u8]) {
         return;
     };
     let discovery = Discovery::new(state.names);
-    state.roster.reconcile(&CONFIG);
+    state.overrides.reconcile(&CONFIG);
     let mut now = Duration::from_secs(1000);
     for (name, config) in &CONFIG.pools {
         let mut specs = Vec::new();
-        state.roster.visit(name, &config.servers, |server| {
+        state.overrides.visit(name, &config.servers, |server| {
             let addresses = match server.address {
                 ServerAddress::Ip(ip, port) => vec![(ip, port)],
                 _ => (discovery.answer(&server.address).unwrap_or_default().iter())
@@ -229,7 +229,11 @@ pub fn handover(bytes: &[u8]) {
             tls: None,
             login: Default::default(),
         });
-        let pool = Arc::new(Pool::new(name, settings.clone(), Arc::new(Hub::new(1))));
+        let pool = Arc::new(Pool::new(
+            name,
+            settings.clone(),
+            Arc::new(EventBus::new(1)),
+        ));
         pool.restore(state.pools.remove(name).unwrap_or_default(), now);
         let terms = Terms {
             hold: true,

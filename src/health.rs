@@ -104,16 +104,16 @@ impl Health {
 
     /// Applies the counts at `now`: the end of the detecting period needs no further result.
     pub fn settle(&mut self, check: &Check, now: Duration) -> Option<State> {
-        let proven = u32::from(self.passes) >= check.healthy_threshold;
+        let has_passed = u32::from(self.passes) >= check.healthy_threshold;
         let failed = u32::from(self.failures) >= check.unhealthy_threshold;
         let period_over = self.detecting_until().is_some_and(|until| now >= until);
         let first_decides = check.initial == Initial::FirstProbe;
         self.state = match self.state {
             State::Detecting if first_decides && self.passes > 0 => State::Healthy,
-            State::Detecting if period_over && proven => State::Healthy,
+            State::Detecting if period_over && has_passed => State::Healthy,
             State::Detecting if period_over && self.failures > 0 => State::Unhealthy,
             State::Healthy if failed => State::Unhealthy,
-            State::Unhealthy if proven => State::Healthy,
+            State::Unhealthy if has_passed => State::Healthy,
             _ => return None,
         };
         Some(self.state)

@@ -44,10 +44,10 @@ pub use {
 
 use crate::{
     clock,
-    pool::{Hub, Pool},
+    pool::{EventBus, Pool},
 };
 use claim::Claim;
-use keeper::{Fault, Keeper};
+use keeper::{Fault, TableSync};
 use ruleset::table_name;
 
 /// How often the table is checked for changes by others.
@@ -58,7 +58,7 @@ const CENSUS: Duration = Duration::from_secs(1);
 /// Dropping it leaves the table as it is.
 pub struct Kernel {
     shared: Arc<Shared>,
-    hub: Arc<Hub>,
+    event_bus: Arc<EventBus>,
     /// Empty until there is something to forward.
     tasks: Vec<JoinHandle<()>>,
     applied: bool,
@@ -69,7 +69,7 @@ pub struct Kernel {
 
 struct Shared {
     table: String,
-    keeper: Mutex<Keeper>,
+    keeper: Mutex<TableSync>,
     /// Held for a walk through conntrack, which must not hold up changes to the rules.
     sweeping: Mutex<()>,
     sweep_soon: Notify,
@@ -79,18 +79,18 @@ struct Shared {
 
 impl Kernel {
     /// With `inherited`, the counts in the table that is already there go on.
-    pub fn new(instance: &str, hub: Arc<Hub>, inherited: bool) -> Self {
+    pub fn new(instance: &str, event_bus: Arc<EventBus>, inherited: bool) -> Self {
         let (table, fault) = (table_name(instance), Fault::default());
         Self {
             shared: Arc::new(Shared {
-                keeper: Mutex::new(Keeper::new(table.clone(), inherited, fault.clone())),
+                keeper: Mutex::new(TableSync::new(table.clone(), inherited, fault.clone())),
                 table,
                 sweeping: Mutex::new(()),
                 sweep_soon: Notify::new(),
                 paused: AtomicBool::new(false),
                 fault,
             }),
-            hub,
+            event_bus,
             tasks: Vec::new(),
             applied: false,
             inherited,
@@ -120,7 +120,7 @@ impl Kernel {
             }
             self.claim(first && self.inherited)?;
             self.tasks = vec![
-                tokio::spawn(self.shared.clone().follow_pools(self.hub.clone())),
+                tokio::spawn(self.shared.clone().follow_pools(self.event_bus.clone())),
                 tokio::spawn(self.shared.clone().follow_flows()),
             ];
         }
@@ -213,8 +213,8 @@ impl Drop for Kernel {
 
 impl Shared {
     /// Changes that come while one is being written go into the next transaction together.
-    async fn follow_pools(self: Arc<Self>, hub: Arc<Hub>) {
-        let mut tables = hub.tables.subscribe();
+    async fn follow_pools(self: Arc<Self>, event_bus: Arc<EventBus>) {
+        let mut tables = event_bus.tables.subscribe();
         let mut last_error = None;
         let mut next_look = clock::now();
         loop {

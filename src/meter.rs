@@ -53,7 +53,7 @@ impl Histogram {
         self.micros.add(micros);
     }
 
-    pub fn add_to(&self, total: &mut Spread) {
+    pub fn add_to(&self, total: &mut HistogramReading) {
         for (sum, bucket) in total.buckets.iter_mut().zip(&self.buckets) {
             *sum += bucket.get();
         }
@@ -63,7 +63,7 @@ impl Histogram {
 
 /// A reading of a [`Histogram`]. The buckets are not cumulative.
 #[derive(Clone, Default)]
-pub struct Spread {
+pub struct HistogramReading {
     pub buckets: [u64; BUCKETS.len() + 1],
     pub micros: u64,
 }
@@ -164,7 +164,7 @@ impl RequestTally {
 #[derive(Default)]
 pub struct Requests {
     pub statuses: BTreeMap<u16, u64>,
-    pub durations: Spread,
+    pub durations: HistogramReading,
 }
 
 /// A listener's counts. They outlive reloads for as long as its name does.

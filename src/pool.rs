@@ -51,7 +51,7 @@ pub use {
     across::ServerIndex,
     choice::Ask,
     edit::{Edit, EditError},
-    event::{Event, Hub},
+    event::{Event, EventBus},
     lease::Lease,
     local::{Idle, Local, LocalServer},
     location::Location,
@@ -86,7 +86,7 @@ pub struct Pool {
     pub name: Arc<str>,
     /// Outlasts renames and upgrades, so that an old process knows which pool a notice is about.
     id: AtomicU64,
-    hub: Arc<Hub>,
+    event_bus: Arc<EventBus>,
     inner: Mutex<Inner>,
     table: ArcSwap<Table>,
     /// Counts tables, so that a worker can tell with one read whether its own is current.
@@ -163,13 +163,13 @@ impl Inner {
 }
 
 impl Pool {
-    pub fn new(name: &str, settings: Arc<Settings>, hub: Arc<Hub>) -> Self {
+    pub fn new(name: &str, settings: Arc<Settings>, event_bus: Arc<EventBus>) -> Self {
         let table = Arc::new(Table::empty(settings.clone()));
         let queue = Arc::new(Queue::new(TableServers::new(table.clone())));
         Self {
             name: name.into(),
             id: AtomicU64::new(fastrand::u64(..)),
-            hub,
+            event_bus,
             table: ArcSwap::new(table),
             inner: Mutex::new(Inner {
                 settings,
@@ -198,7 +198,7 @@ impl Pool {
     /// one keeps its last table, so that workers can pick from it until they learn of the other.
     pub fn rename(&self, name: &str, now: Duration) -> Self {
         let inner = &mut *lock(&self.inner);
-        let mut pool = Self::new(name, inner.settings.clone(), self.hub.clone());
+        let mut pool = Self::new(name, inner.settings.clone(), self.event_bus.clone());
         mem::swap(&mut *lock(&pool.inner), inner);
         pool.id = self.id().into();
         pool.share = self.share.clone();
@@ -238,8 +238,8 @@ impl Pool {
     }
 
     /// Whether it has or awaits servers, and has no usable one until some leave `detecting`.
-    pub fn is_unproven(&self) -> bool {
-        self.table.load().unproven
+    pub fn is_detecting(&self) -> bool {
+        self.table.load().is_detecting
     }
 
     fn close_connections(&self, server: &Arc<Server>) {
@@ -253,7 +253,7 @@ impl Pool {
     }
 
     fn tell_old_processes(&self, server: &Server, is_primary: bool) {
-        self.hub.tell_old_processes(&Notice {
+        self.event_bus.tell_old_processes(&Notice {
             pool: self.name.clone(),
             pool_id: Some(self.id()),
             address: server.endpoint(),

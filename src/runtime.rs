@@ -10,12 +10,12 @@ pub mod logging;
 mod login;
 mod membership;
 mod old_processes;
+mod overrides;
 #[cfg(test)]
 mod panics;
 mod pools;
 mod quic;
 mod renames;
-mod roster;
 mod sessions;
 mod signals;
 mod sockets;
@@ -56,13 +56,13 @@ use crate::{
     discovery::Discovery,
     kernel::Kernel,
     net::budget,
-    pool::{Hub, Message, Notices},
+    pool::{EventBus, Message, Notices},
     proxy::{Exit, Frontend},
     sink::Sink,
 };
 use {
-    files::Stamps, old_processes::OldProcesses, pools::Pools, roster::Roster, signals::Signals,
-    sockets::Sockets, workers::Workers,
+    files::Stamps, old_processes::OldProcesses, overrides::ServerOverrides, pools::Pools,
+    signals::Signals, sockets::Sockets, workers::Workers,
 };
 
 /// How often certificate files, limits and the other threads are looked at.
@@ -91,7 +91,7 @@ pub struct Runtime {
     discovery: Discovery,
     kernel: Kernel,
     acme: acme::Manager,
-    hub: Arc<Hub>,
+    event_bus: Arc<EventBus>,
     /// With where this process began to hand over, from which on the notices are for it.
     notices: (Notices, u64),
     old_processes: OldProcesses,
@@ -111,9 +111,9 @@ impl Runtime {
     pub async fn run(mut self, alive: impl Fn() -> bool) -> Result<(), String> {
         let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut tables = self.hub.tables.subscribe();
+        let mut tables = self.event_bus.tables.subscribe();
         let mut dns_rest = Instant::now();
-        self.old_processes.limit(&self.hub);
+        self.old_processes.limit(&self.event_bus);
         let leaving = loop {
             self.note_readiness().await;
             // A change of configuration pauses it, and so does an upgrade that then fails.
@@ -126,7 +126,7 @@ impl Runtime {
                     Signal::Upgrade => (Command::Upgrade, None),
                     Signal::ReopenLogs => {
                         reopen_logs(self.access_log.as_deref(), &self.config);
-                        self.hub.tell_old_processes(&Message::ReopenLogs { reopen_logs: true });
+                        self.event_bus.tell_old_processes(&Message::ReopenLogs { reopen_logs: true });
                         continue;
                     }
                 },
@@ -270,7 +270,11 @@ impl Runtime {
     async fn note_readiness(&self) {
         if !self.vitals.ready.load(Relaxed)
             && !self.vitals.stopping.load(Relaxed)
-            && !self.pools.by_name().values().any(|pool| pool.is_unproven())
+            && !self
+                .pools
+                .by_name()
+                .values()
+                .any(|pool| pool.is_detecting())
         {
             self.kernel.settle().await;
             self.vitals.ready.store(true, Relaxed);

@@ -154,12 +154,12 @@ impl Sink {
         patient: impl Fn() -> bool,
     ) -> io::Result<()> {
         // A line that a full disk cut short must not swallow the next one.
-        let mut mend = *torn;
+        let mut needs_line_end = *torn;
         while !lines.is_empty() {
-            let error = match output.write(if mend { b"\n" } else { piece(lines) }) {
+            let error = match output.write(if needs_line_end { b"\n" } else { piece(lines) }) {
                 Ok(0) => io::ErrorKind::WriteZero.into(),
-                Ok(_) if mend => {
-                    (mend, *torn) = (false, false);
+                Ok(_) if needs_line_end => {
+                    (needs_line_end, *torn) = (false, false);
                     continue;
                 }
                 Ok(count) => {

@@ -15,7 +15,7 @@ use crate::{pool::Event, runtime::Snapshot};
 const HEARTBEAT: Duration = Duration::from_secs(10);
 
 pub async fn follow(client: &Connection) -> Response {
-    let mut events = client.handle.hub.events.subscribe();
+    let mut events = client.handle.event_bus.events.subscribe();
     let (mut closing, mut snapshots) = (client.closing.clone(), client.handle.snapshot.clone());
     let rules = |snapshot: &Snapshot| (snapshot.token.clone(), snapshot.config.admin.public_status);
     let admitted_under = rules(&snapshots.borrow_and_update());

@@ -76,13 +76,13 @@ impl Candidates for Servers {
     }
 }
 
-struct Rig {
+struct Fixture {
     plan: Plan,
     cursor: Cursor,
     servers: Servers,
 }
 
-impl Rig {
+impl Fixture {
     fn new(strategy: Strategy, weights: &[u32]) -> Self {
         Self::numbered(strategy, weights.iter().copied().enumerate())
     }
@@ -158,7 +158,7 @@ fn idle_servers_share_by_weight() {
             _ => [1, 2, 5],
         };
         assert_shares(
-            &Rig::new(strategy, &[10, 20, 50]).counts(16_000),
+            &Fixture::new(strategy, &[10, 20, 50]).counts(16_000),
             &parts,
             0.06,
         );
@@ -168,7 +168,7 @@ fn idle_servers_share_by_weight() {
 #[test]
 fn a_refusal_leaves_the_other_shares_in_proportion() {
     for strategy in STRATEGIES {
-        let mut rig = Rig::new(strategy, &[40, 10, 30]);
+        let mut rig = Fixture::new(strategy, &[40, 10, 30]);
         rig.servers.each[0].admits = false;
         let parts = match strategy {
             RoundRobin => [0, 1, 1],
@@ -182,7 +182,7 @@ fn a_refusal_leaves_the_other_shares_in_proportion() {
 #[test]
 fn slow_start_scales_the_weight() {
     for strategy in STRATEGIES {
-        let mut rig = Rig::new(strategy, &[10; 3]);
+        let mut rig = Fixture::new(strategy, &[10; 3]);
         rig.servers.each[0].ramp = 0.25;
         let parts = if strategy == Failover {
             [1, 3, 0]
@@ -202,7 +202,7 @@ fn slow_start_scales_the_weight() {
 fn a_pick_looks_at_few_servers_in_a_huge_pool_with_half_of_it_refusing() {
     let weights: Vec<u32> = (0..100_000).map(|n| n % 1000 + 1).collect();
     for strategy in STRATEGIES {
-        let mut rig = Rig::new(strategy, &weights);
+        let mut rig = Fixture::new(strategy, &weights);
         for (n, server) in rig.servers.each.iter_mut().enumerate() {
             (server.load, server.admits) = (1, strategy == Failover || n >= 50_000);
         }
@@ -223,7 +223,7 @@ proptest! {
     ) {
         let weights: Vec<_> = servers.iter().map(|server| server.0).collect();
         for strategy in STRATEGIES {
-            let mut rig = Rig::new(strategy, &weights);
+            let mut rig = Fixture::new(strategy, &weights);
             for (i, &(_, load, ramp)) in servers.iter().enumerate() {
                 let admits = willing.iter().any(|n| n % servers.len() == i);
                 let latency = Duration::MAX / load.max(1);

@@ -16,13 +16,13 @@ fn secs(seconds: u64) -> Duration {
 }
 
 /// One circuit that opens for 10 s, with times in seconds.
-struct Rig {
+struct Fixture {
     cfg: Breaker,
     share: Share,
     circuit: Circuit,
 }
 
-impl Rig {
+impl Fixture {
     fn new(edit: impl FnOnce(&mut Breaker)) -> Self {
         let mut cfg = Breaker {
             open_duration: secs(10),
@@ -98,7 +98,7 @@ fn change(state: State, reason: &str) -> Option<Change> {
 
 #[test]
 fn a_streak_opens_and_trials_close() {
-    let rig = Rig::new(|cfg| (cfg.consecutive_failures, cfg.half_open_calls) = (3, 2));
+    let rig = Fixture::new(|cfg| (cfg.consecutive_failures, cfg.half_open_calls) = (3, 2));
     assert_eq!(rig.run(&[F, F, S, F, F], 0), State::Closed);
     assert_eq!(rig.call(F, 0), change(State::Open, "3 failures in a row"));
     assert_eq!(rig.ask(9), None);
@@ -119,7 +119,7 @@ fn a_streak_opens_and_trials_close() {
 
 #[test]
 fn a_window_of_calls_slides() {
-    let after = |calls: &[Outcome]| Rig::windowed(Window::Calls(4), 4).run(calls, 0);
+    let after = |calls: &[Outcome]| Fixture::windowed(Window::Calls(4), 4).run(calls, 0);
     assert_eq!(after(&[F, F, F]), State::Closed);
     assert_eq!(after(&[F, F, F, S]), State::Open);
     assert_eq!(after(&[F, S, S, S, F]), State::Closed);
@@ -129,7 +129,7 @@ fn a_window_of_calls_slides() {
 #[test]
 fn a_window_of_time_slides() {
     for (last, expected) in [(9, State::Open), (10, State::Closed)] {
-        let rig = Rig::windowed(Window::Duration(secs(10)), 3);
+        let rig = Fixture::windowed(Window::Duration(secs(10)), 3);
         rig.call(F, 0);
         rig.call(F, 1);
         assert_eq!(rig.run(&[S], last), expected);
@@ -138,12 +138,12 @@ fn a_window_of_time_slides() {
 
 #[test]
 fn rate_rules_give_their_figures() {
-    let rig = Rig::windowed(Window::Calls(3), 100);
+    let rig = Fixture::windowed(Window::Calls(3), 100);
     rig.run(&[F, S], 0);
     let reason = "2 of 3 calls failed (67%, failure_rate is 50%)";
     assert_eq!(rig.call(F, 0), change(State::Open, reason));
 
-    let mut rig = Rig::windowed(Window::Calls(2), 2);
+    let mut rig = Fixture::windowed(Window::Calls(2), 2);
     rig.cfg.slow_call_duration = secs(1);
     let (on_time, slow) = (Outcome::Success(secs(1)), Outcome::Success(secs(2)));
     assert_eq!(rig.run(&[on_time, slow], 0), State::Closed);
@@ -153,8 +153,8 @@ fn rate_rules_give_their_figures() {
 
 #[test]
 fn the_two_half_open_rules_differ() {
-    assert_eq!(Rig::opened(|_| {}).run(&[F], 10), State::Open);
-    let by_rate = || Rig::opened(|cfg| cfg.half_open_rule = HalfOpenRule::Rate);
+    assert_eq!(Fixture::opened(|_| {}).run(&[F], 10), State::Open);
+    let by_rate = || Fixture::opened(|cfg| cfg.half_open_rule = HalfOpenRule::Rate);
     assert_eq!(by_rate().run(&[F, S, S], 10), State::Closed);
     assert_eq!(by_rate().run(&[F, F, S], 10), State::Open);
     assert_eq!(
@@ -165,7 +165,7 @@ fn the_two_half_open_rules_differ() {
 
 #[test]
 fn a_late_result_changes_nothing_and_a_lost_trial_frees_its_slot() {
-    let rig = Rig::new(|cfg| (cfg.consecutive_failures, cfg.half_open_calls) = (1, 1));
+    let rig = Fixture::new(|cfg| (cfg.consecutive_failures, cfg.half_open_calls) = (1, 1));
     let early = [rig.ask(0).unwrap(), rig.ask(0).unwrap()];
     rig.call(F, 0);
     let trial = rig.ask(10).unwrap();
@@ -179,7 +179,7 @@ fn a_late_result_changes_nothing_and_a_lost_trial_frees_its_slot() {
 #[test]
 fn the_wait_doubles_and_a_hung_trial_reopens() {
     let rig =
-        Rig::opened(|cfg| (cfg.max_open_duration, cfg.half_open_timeout) = (secs(30), secs(5)));
+        Fixture::opened(|cfg| (cfg.max_open_duration, cfg.half_open_timeout) = (secs(30), secs(5)));
     assert_eq!(rig.until(0), Some(10));
     rig.call(F, 11);
     assert_eq!(rig.until(11), Some(31));
@@ -196,21 +196,21 @@ fn the_wait_doubles_and_a_hung_trial_reopens() {
 
 #[test]
 fn a_probe_shortens_only_a_wait_that_no_trial_caused() {
-    let rig = Rig::opened(|_| {});
+    let rig = Fixture::opened(|_| {});
     assert_eq!(rig.probe(1), Some(State::HalfOpen));
     rig.call(F, 2);
     assert_eq!((rig.probe(3), rig.until(3)), (None, Some(12)));
     rig.run(&[S, S, S, F], 12);
     assert_eq!(rig.probe(13), Some(State::HalfOpen));
     assert_eq!(
-        Rig::opened(|cfg| cfg.recover_on_check = false).probe(1),
+        Fixture::opened(|cfg| cfg.recover_on_check = false).probe(1),
         None
     );
 }
 
 #[test]
 fn only_an_operator_clears_what_an_operator_set() {
-    let rig = Rig::new(|cfg| cfg.consecutive_failures = 2);
+    let rig = Fixture::new(|cfg| cfg.consecutive_failures = 2);
     let set = |mode| {
         rig.circuit
             .set_mode(&rig.share, mode)
@@ -235,8 +235,8 @@ fn only_an_operator_clears_what_an_operator_set() {
 
 #[test]
 fn no_more_than_the_share_opens() {
-    let Rig { cfg, share, .. } =
-        Rig::new(|cfg| (cfg.consecutive_failures, cfg.max_open_percent) = (1, 50));
+    let Fixture { cfg, share, .. } =
+        Fixture::new(|cfg| (cfg.consecutive_failures, cfg.max_open_percent) = (1, 50));
     share.set_size(5);
     let opens = |circuit: &Circuit| {
         let permit = circuit.acquire(&cfg, secs(0)).unwrap();
@@ -258,7 +258,7 @@ fn no_more_than_the_share_opens() {
 
 #[test]
 fn new_settings_reach_a_live_circuit() {
-    let mut rig = Rig::windowed(Window::Calls(4), 3);
+    let mut rig = Fixture::windowed(Window::Calls(4), 3);
     rig.run(&[F, F], 0);
     rig.cfg.window = Some(Window::Duration(secs(5)));
     assert_eq!(
@@ -275,13 +275,13 @@ fn new_settings_reach_a_live_circuit() {
 
 #[test]
 fn statuses_are_judged_by_the_two_lists() {
-    let cfg = Rig::new(|cfg| cfg.ignore_status = StatusSet(vec![503..=503])).cfg;
+    let cfg = Fixture::new(|cfg| cfg.ignore_status = StatusSet(vec![503..=503])).cfg;
     let judged = [200, 404, 429, 500, 503].map(|status| judge_status(&cfg, status, secs(0)));
     assert_eq!(judged, [S, S, F, F, Outcome::Neutral]);
 }
 
-fn restored(json: &str) -> Rig {
-    let rig = Rig::new(|cfg| cfg.max_open_duration = secs(40));
+fn restored(json: &str) -> Fixture {
+    let rig = Fixture::new(|cfg| cfg.max_open_duration = secs(40));
     let saved: Saved = serde_json::from_str(json).unwrap();
     rig.circuit.restore(&rig.share, &saved);
     rig
@@ -298,7 +298,7 @@ fn the_saved_form_is_stable() {
         let name = serde_json::to_string(&state).unwrap();
         assert_eq!(restored(&format!(r#"{{"state":{name}}}"#)).state(0), state);
     }
-    let rig = Rig::new(|_| {});
+    let rig = Fixture::new(|_| {});
     rig.run(&[F; 4], 0);
     let json = serde_json::to_string(&rig.circuit.save()).unwrap();
     assert_eq!(
@@ -329,7 +329,7 @@ fn extreme_values_do_no_harm() {
         Window::Duration(Duration::MAX),
     ] {
         assert_eq!(
-            Rig::windowed(window, 0).run(&[S, F], u64::MAX - 99),
+            Fixture::windowed(window, 0).run(&[S, F], u64::MAX - 99),
             State::Open
         );
     }

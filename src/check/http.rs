@@ -10,7 +10,7 @@ use bytes::Bytes;
 use self::{request::Head, response::judge};
 use super::{
     probe::Probe,
-    stream::{self, Talk},
+    stream::{self, ConnectionUse},
     tls,
     verdict::Step,
 };
@@ -35,7 +35,7 @@ pub async fn probe(probe: &Probe<'_>, check: &HttpCheck, secure: bool) -> Step<(
         .unwrap_or(probe.settings.config.http_version)
     {
         HttpVersion::Http1 if !secure => {
-            let mut stream = stream::connect(probe, Talk::OneRequest).await?;
+            let mut stream = stream::connect(probe, ConnectionUse::OneRequest).await?;
             // The whole answer is read, so dropping the socket sends FIN.
             http1::exchange(probe, &mut stream, request, check).await
         }

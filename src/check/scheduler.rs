@@ -62,7 +62,7 @@ impl Eq for Turn {}
 
 /// A bound on probes in flight, and the due ones that wait for room under it.
 #[derive(Default)]
-struct Lane {
+struct ProbeLimit {
     free: Cell<usize>,
     waiting: RefCell<VecDeque<Rc<Entry>>>,
 }
@@ -83,8 +83,8 @@ struct Scheduler {
     prober: Prober,
     targets: RefCell<Targets>,
     heap: RefCell<BinaryHeap<Turn>>,
-    own_socket: Lane,
-    shared_socket: Lane,
+    own_socket: ProbeLimit,
+    shared_socket: ProbeLimit,
     /// Pools with a detecting period to end, earliest last.
     settling: RefCell<Vec<(Duration, Arc<Pool>)>>,
     asleep_until: Cell<Duration>,
@@ -221,7 +221,7 @@ impl Scheduler {
         first.unwrap_or(Duration::MAX)
     }
 
-    fn lane(&self, check: &Check) -> &Lane {
+    fn lane(&self, check: &Check) -> &ProbeLimit {
         match check.kind {
             CheckKind::Syn | CheckKind::Ping => &self.shared_socket,
             _ => &self.own_socket,
@@ -248,7 +248,7 @@ impl Scheduler {
                 let Some(group) = entry.group() else { continue };
                 lane.free.update(|free| free - 1);
                 entry.phase.set(Phase::InFlight);
-                let flight = Flight {
+                let flight = RunningProbe {
                     is_early: now < entry.due(),
                     is_unhealthy: Cell::new(false),
                     scheduler: self.clone(),
@@ -270,7 +270,7 @@ impl Scheduler {
 }
 
 /// A probe in flight. Its drop books the next one, however this one ended.
-struct Flight {
+struct RunningProbe {
     scheduler: Rc<Scheduler>,
     entry: Rc<Entry>,
     group: Rc<Group>,
@@ -279,7 +279,7 @@ struct Flight {
     is_unhealthy: Cell<bool>,
 }
 
-impl Flight {
+impl RunningProbe {
     async fn run(self) {
         // A sync came first, and this probe would reopen a shared socket that it has just closed.
         let Some(first) = self.entry.listing() else {
@@ -338,7 +338,7 @@ impl Flight {
     }
 }
 
-impl Drop for Flight {
+impl Drop for RunningProbe {
     fn drop(&mut self) {
         let (entry, check) = (&self.entry, &self.group.check);
         let lane = self.scheduler.lane(check);

@@ -5,7 +5,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use super::{
     probe::Probe,
     reply::{MAX_SEARCH, quote},
-    stream::{self, Stream, Talk},
+    stream::{self, ConnectionUse, Stream},
     tls,
     verdict::{Step, Verdict},
 };
@@ -17,7 +17,7 @@ use crate::{
 pub async fn probe(probe: &Probe<'_>, steps: &[config::Step], secure: bool) -> Step<()> {
     let mut stream: Box<dyn Stream> = match secure {
         true => Box::new(tls::connect(probe, None, Alpn::None).await?),
-        false => Box::new(stream::connect(probe, Talk::Freely).await?),
+        false => Box::new(stream::connect(probe, ConnectionUse::Freely).await?),
     };
     // What has come since the end of the last match.
     let mut unread = Vec::new();

@@ -67,19 +67,19 @@ pub async fn established(socket: Socket) -> Step<TcpStream> {
 
 /// How a probe uses its connection, which decides the socket's options.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Talk {
+pub enum ConnectionUse {
     /// It writes once, at once, and that packet can carry the handshake's last ACK.
     OneRequest,
     Freely,
 }
 
 /// A full connection, with the pool's PROXY header sent if it goes to the traffic port.
-pub async fn connect(probe: &Probe<'_>, talk: Talk) -> Step<TcpStream> {
+pub async fn connect(probe: &Probe<'_>, talk: ConnectionUse) -> Step<TcpStream> {
     let elsewhere = probe.port().zip(probe.server.location.port());
     let elsewhere = elsewhere.is_some_and(|(check, traffic)| check != traffic);
     let version = probe.settings.config.proxy_protocol.filter(|_| !elsewhere);
     let prepare: fn(&Socket) -> _ = match (talk, version) {
-        (Talk::OneRequest, None) => |socket| socket.set_tcp_quickack(false),
+        (ConnectionUse::OneRequest, None) => |socket| socket.set_tcp_quickack(false),
         _ => |socket| socket.set_tcp_nodelay(true),
     };
     let mut stream = match probe.server.location.socket() {

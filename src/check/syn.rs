@@ -1,4 +1,4 @@
-//! The `syn` check: a SYN from a raw socket. This host's kernel answers the SYN+ACK with RST.
+//! The `syn` check: a SYN from a raw socket. This host's kernel replies the SYN+ACK with RST.
 
 use std::time::Duration;
 
@@ -16,11 +16,11 @@ pub async fn probe(probe: &Probe<'_>) -> Step<()> {
     let attempt = raw.attempt(peer);
     probe.waiting_again_for("SYN+ACK", raw.late_errors.take(peer, probe.check));
     attempt.send()?;
-    let verdict = match timeout(RESEND_AFTER, attempt.answer()).await {
+    let verdict = match timeout(RESEND_AFTER, attempt.reply()).await {
         Ok(verdict) => verdict,
         Err(_) => {
             attempt.resend()?;
-            attempt.answer().await
+            attempt.reply().await
         }
     };
     probe.decide(verdict);

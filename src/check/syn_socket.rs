@@ -8,7 +8,7 @@ use std::{cell::RefCell, collections::HashMap, net::IpAddr, rc::Rc};
 use tokio::task::{JoinHandle, spawn_local};
 
 #[cfg(any(test, fuzzing))]
-pub use self::packet::Answer;
+pub use self::packet::Reply;
 use self::raw::Raw;
 use super::{socket::Origin, verdict::Step};
 

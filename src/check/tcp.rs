@@ -10,7 +10,7 @@ use tokio::{
 use super::{
     probe::Probe,
     reply::{Search, quote},
-    stream::{self, Stream, Talk},
+    stream::{self, ConnectionUse, Stream},
     verdict::{Step, Verdict},
 };
 use crate::config::Exchange;
@@ -33,7 +33,7 @@ pub async fn half_open(probe: &Probe<'_>) -> Step<()> {
 }
 
 pub async fn converse(probe: &Probe<'_>, exchange: &Exchange) -> Step<()> {
-    let stream = stream::connect(probe, Talk::Freely).await?;
+    let stream = stream::connect(probe, ConnectionUse::Freely).await?;
     send_and_expect(probe, stream, exchange, "connected").await
 }
 

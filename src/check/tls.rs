@@ -6,7 +6,7 @@ use tokio_rustls::client::TlsStream;
 use super::{
     probe::Probe,
     reply::printable,
-    stream::{self, Stream, Talk},
+    stream::{self, ConnectionUse, Stream},
     tcp,
     verdict::{Step, Verdict},
 };
@@ -32,7 +32,7 @@ pub async fn connect(
         None => (unverified(probe)?, host.and_then(without_port)),
     };
     let host = host.map_or_else(|| probe.host(), Into::into);
-    let stream = stream::connect(probe, Talk::Freely).await?;
+    let stream = stream::connect(probe, ConnectionUse::Freely).await?;
     handshake(probe, connector, stream, &host, alpn).await
 }
 
@@ -55,7 +55,7 @@ pub async fn handshake<S: Stream>(
 pub async fn connect_like_traffic(probe: &Probe<'_>) -> Step<Box<dyn Stream>> {
     Ok(match probe.settings.tls {
         Some(_) => Box::new(connect(probe, None, Alpn::None).await?),
-        None => Box::new(stream::connect(probe, Talk::Freely).await?),
+        None => Box::new(stream::connect(probe, ConnectionUse::Freely).await?),
     })
 }
 

@@ -17,10 +17,10 @@ mod route;
 mod unreachable;
 mod variables;
 
-use super::{file::Config, read::walk::Value, text::Guessed};
+use super::{file::Config, read::walk::Value, text::Latin1Bytes};
 
 /// `guessed` is given for a file on this host, whose folders can then be looked at too.
-pub fn run(root: Value, config: &Config, guessed: Option<&Guessed>) {
+pub fn run(root: Value, config: &Config, guessed: Option<&Latin1Bytes>) {
     let Some(file) = root.table() else { return };
     let tables = |key| {
         let entries = file.value(key).map(Value::entries).unwrap_or_default();

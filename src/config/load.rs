@@ -8,7 +8,7 @@ use super::{
     file::{Config, FILE},
     lint,
     read::{reader::Reader, syntax, walk::Value},
-    text::{Guessed, read_and_guess},
+    text::{Latin1Bytes, read_and_guess},
     warnings::{Source, Warnings},
 };
 
@@ -28,7 +28,7 @@ pub fn parse(text: &str, path: &Path) -> Result<Config, Error> {
     read(text, path, None)
 }
 
-fn read(text: &str, path: &Path, guessed: Option<&Guessed>) -> Result<Config, Error> {
+fn read(text: &str, path: &Path, guessed: Option<&Latin1Bytes>) -> Result<Config, Error> {
     let name = path.display().to_string();
     let cannot = |error| whole_file(format!("cannot read {name}: {error}"));
     let file = std::path::absolute(path).map_err(cannot)?;

@@ -9,9 +9,9 @@ const CURLY: [(u8, char); 4] = [(0x91, '‘'), (0x92, '’'), (0x93, '“'), (0x
 
 /// One bit for each byte of a text, set where a character was read as Latin-1.
 #[derive(Default)]
-pub(super) struct Guessed(Vec<u8>);
+pub(super) struct Latin1Bytes(Vec<u8>);
 
-impl Guessed {
+impl Latin1Bytes {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -40,11 +40,11 @@ pub fn read_text_keeping_line_ends(path: &Path, limit: u64) -> Result<String, St
     read(path, limit, |_| {}).map(|(text, _)| text)
 }
 
-pub(super) fn read_and_guess(path: &Path, limit: u64) -> Result<(String, Guessed), String> {
+pub(super) fn read_and_guess(path: &Path, limit: u64) -> Result<(String, Latin1Bytes), String> {
     read(path, limit, unify_line_ends)
 }
 
-fn read(path: &Path, limit: u64, edit: fn(&mut Vec<u8>)) -> Result<(String, Guessed), String> {
+fn read(path: &Path, limit: u64, edit: fn(&mut Vec<u8>)) -> Result<(String, Latin1Bytes), String> {
     let fail = |why: &dyn std::fmt::Display| format!("cannot read {}: {why}", path.display());
     let too_large = || fail(&format!("it is larger than {}", format_size(limit)));
     let file = File::open(path).map_err(|error| fail(&error))?;
@@ -63,7 +63,7 @@ fn read(path: &Path, limit: u64, edit: fn(&mut Vec<u8>)) -> Result<(String, Gues
     decode(bytes, edit).map_err(|why| fail(&why))
 }
 
-fn decode(bytes: Vec<u8>, edit: fn(&mut Vec<u8>)) -> Result<(String, Guessed), &'static str> {
+fn decode(bytes: Vec<u8>, edit: fn(&mut Vec<u8>)) -> Result<(String, Latin1Bytes), &'static str> {
     let mut bytes = match bytes[..] {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             return Err("it is UTF-32; save it as UTF-8");
@@ -82,7 +82,7 @@ fn decode(bytes: Vec<u8>, edit: fn(&mut Vec<u8>)) -> Result<(String, Guessed), &
     }
     edit(&mut bytes);
     Ok(match String::from_utf8(bytes) {
-        Ok(text) => (text, Guessed::default()),
+        Ok(text) => (text, Latin1Bytes::default()),
         Err(error) => latin1(error.as_bytes()),
     })
 }
@@ -111,8 +111,8 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, &'static str>
 }
 
 /// Keeps what is valid UTF-8, since a file may have been through two editors.
-fn latin1(bytes: &[u8]) -> (String, Guessed) {
-    let (mut text, mut guessed) = (String::with_capacity(bytes.len()), Guessed::default());
+fn latin1(bytes: &[u8]) -> (String, Latin1Bytes) {
+    let (mut text, mut guessed) = (String::with_capacity(bytes.len()), Latin1Bytes::default());
     for chunk in bytes.utf8_chunks() {
         text.push_str(chunk.valid());
         for &byte in chunk.invalid() {

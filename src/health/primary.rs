@@ -12,7 +12,7 @@ pub type Address = (IpAddr, Option<u16>, Option<u64>);
 
 /// What one probe found.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Sighting {
+pub enum ProbedRole {
     Primary,
     Replica,
     Failed,
@@ -84,29 +84,29 @@ impl Primaries {
     pub fn observe(
         &mut self,
         server: Candidate,
-        seen: Sighting,
+        seen: ProbedRole,
         started: Duration,
         now: Duration,
     ) -> bool {
         let is_current = self.current() == Some(server.address);
         if let Some((_, still)) = self.former.as_mut().filter(|it| it.0 == server.address) {
-            *still = seen == Sighting::Primary;
+            *still = seen == ProbedRole::Primary;
         }
         match (seen, self.place(server.address)) {
-            (Sighting::Replica, Some(place)) => {
+            (ProbedRole::Replica, Some(place)) => {
                 self.claims.remove(place);
                 true
             }
-            (Sighting::Primary, None) if self.claims.len() < MOST_CLAIMS => {
+            (ProbedRole::Primary, None) if self.claims.len() < MOST_CLAIMS => {
                 let status = Status::Undecided(now);
                 self.claims.push(Claim { server, status });
                 true
             }
-            (Sighting::Primary, Some(place)) => {
+            (ProbedRole::Primary, Some(place)) => {
                 self.claims[place].server = server;
                 is_current && self.settle_challenges(started, Status::Refused)
             }
-            (Sighting::Failed, _) if is_current => self.current_failed(started),
+            (ProbedRole::Failed, _) if is_current => self.current_failed(started),
             _ => false,
         }
     }

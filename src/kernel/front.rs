@@ -9,7 +9,7 @@ use super::{
     left_over::LeftOver,
     ruleset::Count,
     slots::Target,
-    sweep::{Fate, Group},
+    sweep::{FlowAction, Group},
     view::{self, Family, View},
 };
 use crate::{
@@ -29,7 +29,7 @@ pub struct Forward {
     pub meter: Arc<ListenerMeter>,
 }
 
-pub struct Front {
+pub struct KernelListener {
     pub id: String,
     pub forward: Forward,
     pub left_over: LeftOver,
@@ -59,7 +59,7 @@ struct Known {
     open: u64,
 }
 
-impl Front {
+impl KernelListener {
     pub fn new(id: String, forward: Forward) -> Self {
         Self {
             id,
@@ -137,7 +137,7 @@ impl Front {
 
     pub fn orders(&mut self, listening: bool, now: Duration) -> Group {
         // After a restart nobody is proven yet, and the flows have nowhere better to go.
-        let waiting = self.forward.pool.is_unproven();
+        let waiting = self.forward.pool.is_detecting();
         let fail_open = self.table.as_ref().is_some_and(|table| table.fail_open);
         let fates = self.known.iter_mut().map(|(target, known)| {
             let server = known.server.as_ref();
@@ -150,9 +150,9 @@ impl Front {
             known.cutting = cut_at.filter(due).filter(|&at| known.cut != Some(at));
             known.left = !known.listed;
             match known.cutting {
-                Some(_) => (*target, Fate::Cut),
-                None if stays || (waiting && !removed) => (*target, Fate::Keep),
-                None => (*target, Fate::Move),
+                Some(_) => (*target, FlowAction::Cut),
+                None if stays || (waiting && !removed) => (*target, FlowAction::Keep),
+                None => (*target, FlowAction::Move),
             }
         });
         Group {
@@ -162,7 +162,7 @@ impl Front {
             listening,
             fates: fates.collect(),
             // It may be a server that joins during the walk.
-            others: Fate::Keep,
+            others: FlowAction::Keep,
             open: HashMap::new(),
         }
     }
@@ -240,7 +240,7 @@ impl Front {
     }
 }
 
-impl Drop for Front {
+impl Drop for KernelListener {
     fn drop(&mut self) {
         self.set_open(0);
     }

@@ -43,8 +43,8 @@ pub fn is_left_over(table: &str) -> bool {
 /// A number that changes with each transaction on any table.
 pub fn generation() -> io::Result<u64> {
     let mut generation = None;
-    Netlink::open()?.call(request(GET_GENERATION, &[]), |_, answer| {
-        generation = answer.number(GENERATION_ID);
+    Netlink::open()?.call(request(GET_GENERATION, &[]), |_, reply| {
+        generation = reply.number(GENERATION_ID);
     })?;
     generation.ok_or(io::ErrorKind::InvalidData.into())
 }
@@ -125,8 +125,8 @@ fn elements(
     mut each: impl FnMut(Attributes),
 ) -> io::Result<()> {
     let names = [(TABLE, &c_text(table)[..]), (LIST_SET, &c_text(set)[..])];
-    link.dump(request(GET_ELEMENTS, &names), |_, answer| {
-        if let Some(list) = answer.get(LIST_ELEMENTS) {
+    link.dump(request(GET_ELEMENTS, &names), |_, reply| {
+        if let Some(list) = reply.get(LIST_ELEMENTS) {
             list.iter().for_each(|(_, element)| each(element));
         }
     })

@@ -11,16 +11,16 @@ use arc_swap::ArcSwapOption;
 use tracing::{debug, info, warn};
 
 use super::{
-    front::{Forward, Front},
+    front::{Forward, KernelListener},
     inspect,
     left_over::LeftOver,
     netlink::off_thread,
     nft,
-    refusals::Sign,
+    refusals::Symptom,
     render,
     ruleset::{self, Count, Counts, Ruleset},
     slots::Target,
-    sweep::{Fate, Group},
+    sweep::{FlowAction, Group},
     view,
 };
 use crate::{
@@ -31,10 +31,10 @@ use crate::{
 /// Why the last transaction failed. It can be read while the next one runs.
 pub type Fault = Arc<ArcSwapOption<String>>;
 
-pub struct Keeper {
+pub struct TableSync {
     table: String,
-    fronts: BTreeMap<String, Front>,
-    former: Vec<Former>,
+    fronts: BTreeMap<String, KernelListener>,
+    former: Vec<RemovedAddress>,
     drain_timeout: Duration,
     listening: bool,
     /// The rules may differ from `installed`.
@@ -53,7 +53,7 @@ pub struct Keeper {
 }
 
 /// An address that is no longer listened on, while its connections drain.
-struct Former {
+struct RemovedAddress {
     id: String,
     protocol: Protocol,
     address: ListenAddress,
@@ -61,7 +61,7 @@ struct Former {
     until: Duration,
 }
 
-impl Keeper {
+impl TableSync {
     pub fn new(table: String, inherited: bool, fault: Fault) -> Self {
         Self {
             table,
@@ -87,7 +87,7 @@ impl Keeper {
             for address in &front.forward.listener.address {
                 let mut listeners = forwards.iter().map(|forward| &forward.listener);
                 if !listeners.any(|l| l.protocol == protocol && l.address.contains(address)) {
-                    self.former.push(Former {
+                    self.former.push(RemovedAddress {
                         id: format!("{protocol:?} {address:?} {now:?}"),
                         protocol,
                         address: address.clone(),
@@ -105,7 +105,7 @@ impl Keeper {
                     front.reconfigure(forward);
                     front
                 }
-                None => Front::new(id.clone(), forward),
+                None => KernelListener::new(id.clone(), forward),
             };
             self.fronts.insert(id, front);
         }
@@ -168,14 +168,14 @@ impl Keeper {
             listening: false,
             fates: HashMap::new(),
             others: if now < former.until {
-                Fate::Move
+                FlowAction::Move
             } else {
-                Fate::Cut
+                FlowAction::Cut
             },
             open: HashMap::new(),
         }));
         for group in groups.iter_mut().filter(|_| end_all) {
-            (group.fates, group.others) = (HashMap::new(), Fate::Cut);
+            (group.fates, group.others) = (HashMap::new(), FlowAction::Cut);
         }
         self.install().await.ok()?;
         Some(groups).filter(|groups| !groups.is_empty())
@@ -235,7 +235,7 @@ impl Keeper {
             return Ok(());
         }
         let start = clock::now();
-        let views: Vec<_> = self.fronts.values().map(Front::view).collect();
+        let views: Vec<_> = self.fronts.values().map(KernelListener::view).collect();
         let draining = self.former.iter().filter(|it| it.protocol == Protocol::Tcp);
         let draining: Vec<_> = draining.map(|it| (&it.address, &it.servers)).collect();
         let wanted = render::table(&views, &draining, self.listening);
@@ -295,7 +295,7 @@ impl Keeper {
                 && growth.packets > 0
             {
                 front.credit(&key.0, key.1, growth);
-                signs.extend(Sign::of_set(&key.0).zip(key.1.and_then(|it| front.server(it))));
+                signs.extend(Symptom::of_set(&key.0).zip(key.1.and_then(|it| front.server(it))));
             }
             self.counts.insert(key, count);
         }

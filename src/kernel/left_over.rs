@@ -32,7 +32,7 @@ impl LeftOver {
             return Default::default();
         }
         let servers = pool.status(clock::now()).servers;
-        if !pool.is_unproven() && servers.iter().all(|it| it.health != State::Detecting) {
+        if !pool.is_detecting() && servers.iter().all(|it| it.health != State::Detecting) {
             *self = Self::default();
         }
         let out = (servers.iter())

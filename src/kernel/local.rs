@@ -34,8 +34,8 @@ pub fn is_local(ip: IpAddr) -> io::Result<bool> {
     let socket = socket_with(netlink, SocketType::RAW, flags, None)?;
     send(&socket, &request, SendFlags::empty())?;
     // The kernel answers within the send, and with an error if there is no route.
-    let mut answer = [0; ATTRIBUTES];
-    recv(&socket, &mut answer[..], RecvFlags::DONTWAIT)?;
-    Ok(answer[KIND..FLAGS] == libc::RTM_NEWROUTE.to_ne_bytes()
-        && answer[ROUTE_TYPE] == libc::RTN_LOCAL)
+    let mut reply = [0; ATTRIBUTES];
+    recv(&socket, &mut reply[..], RecvFlags::DONTWAIT)?;
+    Ok(reply[KIND..FLAGS] == libc::RTM_NEWROUTE.to_ne_bytes()
+        && reply[ROUTE_TYPE] == libc::RTN_LOCAL)
 }

@@ -18,12 +18,12 @@ use crate::{
 
 /// What a set counts for each server. Of one reading, errors are taken in first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Sign {
+pub enum Symptom {
     Error,
     Reply,
 }
 
-impl Sign {
+impl Symptom {
     fn word(self) -> &'static str {
         ["errors", "replies"][self as usize]
     }
@@ -50,7 +50,7 @@ impl Sign {
 }
 
 /// The rules that count this sign in the reply direction of a listener's flows.
-pub fn counting(rules: &mut Ruleset, view: &View, sign: Sign) -> Vec<String> {
+pub fn counting(rules: &mut Ruleset, view: &View, sign: Symptom) -> Vec<String> {
     let check = view
         .check
         .filter(|it| matches!(it.kind, CheckKind::Udp(..)));
@@ -67,11 +67,11 @@ pub fn counting(rules: &mut Ruleset, view: &View, sign: Sign) -> Vec<String> {
         let name = format!("{}_{}{}", view.id, sign.word(), family.digit());
         let members = watched.clone().filter(|it| Family::of(it.ip) == family);
         let packet = match sign {
-            Sign::Error => format!(
+            Symptom::Error => format!(
                 "{icmp} {icmp} type destination-unreachable {icmp} code port-unreachable \
                  ct protocol udp"
             ),
-            Sign::Reply => "udp".into(),
+            Symptom::Reply => "udp".into(),
         };
         let server = format!("ct reply {ip} saddr . ct reply proto-src");
         let filled = rules.fill_set(&name, &format!("{ip} saddr . udp sport"), true, members);

@@ -5,7 +5,7 @@ use ipnet::IpNet;
 use super::{
     conntrack::LABEL,
     guard::{self, Route},
-    refusals::{self, Sign},
+    refusals::{self, Symptom},
     ruleset::{Chain, Collection, Ruleset},
     slots::Target,
     view::{Family, View, map_name, ports, set_name},
@@ -66,7 +66,7 @@ pub fn table(views: &[View], draining: &[Route], listening: bool) -> Ruleset {
     local.splice(..0, guard::pass_probes(&mut rules, views));
     let invalid = guard::drop_invalid(&mut rules, &routes);
     for view in views {
-        count.extend(refusals::counting(&mut rules, view, Sign::Error));
+        count.extend(refusals::counting(&mut rules, view, Symptom::Error));
     }
     let ours = format!("ct label {LABEL}");
     let mut chain = |name: &str, hook, list| {
@@ -115,7 +115,7 @@ fn add_counting(rules: &mut Ruleset, view: &View) {
     for counter in ["in", "out", "accepted", "denied", "unserved"] {
         rules.counters.insert(format!("{id}_{counter}"));
     }
-    let mut list = refusals::counting(rules, view, Sign::Reply);
+    let mut list = refusals::counting(rules, view, Symptom::Reply);
     list.extend([
         format!("ct direction reply counter name {id}_out return"),
         format!("counter name {id}_in"),

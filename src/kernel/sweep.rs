@@ -17,7 +17,7 @@ use crate::config::{ListenAddress, Protocol};
 
 /// What becomes of a server's flows.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Fate {
+pub enum FlowAction {
     Keep,
     /// UDP flows and unanswered SYNs are forgotten, so their next packet picks a server again.
     Move,
@@ -31,9 +31,9 @@ pub struct Group {
     pub addresses: Vec<ListenAddress>,
     /// Whether new flows are forwarded.
     pub listening: bool,
-    pub fates: HashMap<Target, Fate>,
+    pub fates: HashMap<Target, FlowAction>,
     /// For the servers that `fates` lacks.
-    pub others: Fate,
+    pub others: FlowAction,
     /// Filled in by the walk: the open flows that are left, by server.
     pub open: HashMap<Target, u64>,
 }
@@ -93,9 +93,9 @@ pub fn judge(groups: &mut [Group], flow: &Flow, is_local: &mut impl FnMut(IpAddr
     let found = group.fates.get_key_value(&target).or(portless);
     let (target, fate) = found.map_or((target, group.others), |(t, fate)| (*t, *fate));
     let stays = match fate {
-        Fate::Keep => true,
-        Fate::Move => flow.protocol == Protocol::Tcp && flow.stage == Stage::Open,
-        Fate::Cut => false,
+        FlowAction::Keep => true,
+        FlowAction::Move => flow.protocol == Protocol::Tcp && flow.stage == Stage::Open,
+        FlowAction::Cut => false,
     };
     if stays && flow.stage == Stage::Open {
         *group.open.entry(target).or_default() += 1;

@@ -7,7 +7,7 @@ use super::{
     render,
     ruleset::{Counts, Ruleset},
     slots::{Row, SLOTS, Target, Usable},
-    sweep::{Fate, Group, judge},
+    sweep::{FlowAction, Group, judge},
     view::{self, View},
 };
 use crate::config::{self, Config, ListenAddress, Protocol, Strategy};
@@ -156,7 +156,7 @@ fn loopback_on_one_side_alone_is_a_problem() {
 
 #[test]
 fn a_walk_touches_only_flows_that_are_ours_or_that_pass_our_rules_by() {
-    use {Fate::*, Owner::*, Protocol::*, Stage::*};
+    use {FlowAction::*, Owner::*, Protocol::*, Stage::*};
     let at = |text: &str| text.parse().unwrap();
     for (protocol, owner, stage, called, fate, stays, counted) in [
         (Tcp, Us, Open, "127.0.0.1:80", Move, true, true),

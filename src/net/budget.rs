@@ -11,16 +11,16 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use super::{episode, ports};
 use crate::clock;
 
-static DESCRIPTORS: Stock = Stock::new();
-static PORTS: Stock = Stock::new();
+static DESCRIPTORS: Allowance = Allowance::new();
+static PORTS: Allowance = Allowance::new();
 
 #[repr(align(128))]
-struct Stock {
+struct Allowance {
     used: AtomicUsize,
     limit: AtomicUsize,
 }
 
-impl Stock {
+impl Allowance {
     const fn new() -> Self {
         Self {
             used: AtomicUsize::new(0),
@@ -37,7 +37,7 @@ impl Stock {
 }
 
 /// The right to one descriptor or port, given back on drop.
-pub struct Token(&'static Stock);
+pub struct Token(&'static Allowance);
 
 impl Drop for Token {
     fn drop(&mut self) {

@@ -81,8 +81,8 @@ impl Pool {
     pub(super) fn announce_drain(&self, member: &Member, by_file: bool) {
         let (drain, drained) = (self.key_of(&member.server), member.drained);
         let by = if by_file { "the file" } else { "an operator" };
-        self.hub.drained(&self.name, &drain.name, drained, by);
-        (self.hub).tell_old_processes(&Message::Drain {
+        self.event_bus.drained(&self.name, &drain.name, drained, by);
+        (self.event_bus).tell_old_processes(&Message::Drain {
             drain,
             drained,
             by_file,
@@ -93,7 +93,7 @@ impl Pool {
     pub(super) fn announce_removal(&self, server: &Server, cut_at: Duration) {
         if server.in_old_processes() > 0 {
             let removed = self.key_of(server);
-            (self.hub).tell_old_processes(&Message::Removed { removed, cut_at });
+            (self.event_bus).tell_old_processes(&Message::Removed { removed, cut_at });
         }
     }
 

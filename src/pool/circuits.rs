@@ -5,7 +5,7 @@ use crate::breaker::Change;
 
 impl Pool {
     pub(super) fn circuit_changed(&self, server: &Server, change: &Change) {
-        self.hub.circuit(&self.name, &server.name, change);
+        self.event_bus.circuit(&self.name, &server.name, change);
         server.since.restart();
         if self.table.load().follows_circuits {
             self.publish_soon();
@@ -34,7 +34,8 @@ impl Pool {
         let excess = size.saturating_sub(self.share.most(breaker.max_open_percent));
         let closed = usable().filter_map(|it| Some((it, it.server.circuit().close_excess()?)));
         for (member, change) in closed.take(excess) {
-            self.hub.circuit(&self.name, &member.server.name, &change);
+            self.event_bus
+                .circuit(&self.name, &member.server.name, &change);
             member.server.since.restart();
         }
     }

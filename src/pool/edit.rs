@@ -121,7 +121,7 @@ impl Pool {
             .or(member.set_weight);
         if let Some(weight) = edit.weight.filter(|&weight| weight != before.0) {
             info!(%pool, %server, weight, "weight {why}");
-            self.hub
+            self.event_bus
                 .tell("weight", pool, Some(server), &weight.to_string(), why);
         }
         if let Some(drained) = edit.drained.filter(|&drained| drained != member.drained) {

@@ -23,7 +23,7 @@ pub struct Event {
 }
 
 /// What all pools of a process share.
-pub struct Hub {
+pub struct EventBus {
     pub(super) workers: usize,
     pub events: broadcast::Sender<Arc<Event>>,
     /// Signalled whenever some pool publishes a table.
@@ -32,7 +32,7 @@ pub struct Hub {
     pub to_old_processes: OnceLock<Notices>,
 }
 
-impl Hub {
+impl EventBus {
     pub fn new(workers: usize) -> Self {
         Self {
             workers,

@@ -63,7 +63,7 @@ impl Admission {
 /// What a server has told its probes about itself. An upgrade hands it over.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Told {
+pub struct Reported {
     /// `None` if its latest probe learned no role.
     pub is_primary: Option<bool>,
     /// Its latest probe failed, perhaps after it had learned the role.
@@ -72,7 +72,7 @@ pub struct Told {
     pub weight_percent: u8,
 }
 
-impl Default for Told {
+impl Default for Reported {
     fn default() -> Self {
         Self {
             is_primary: None,
@@ -103,7 +103,7 @@ pub struct Member {
     pub enabled_at: Option<Duration>,
     pub health: Health,
     pub admission: Admission,
-    pub told: Told,
+    pub told: Reported,
     /// No primary is chosen until it tells its role, or fails a probe that began at this time or later.
     pub recheck: Option<Duration>,
     /// Whether it was ready when the last table was built, or detecting with no ready peer.
@@ -140,7 +140,7 @@ impl Member {
             enabled_at: None,
             health: Health::new(check, now),
             admission: Admission::at_first(check),
-            told: Told::default(),
+            told: Reported::default(),
             recheck: None,
             was_ready: false,
             keeps_traffic: false,

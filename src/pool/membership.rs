@@ -11,7 +11,7 @@ use tracing::info;
 
 use super::{
     KnownHealth, Member, Pool, Settings, Spec, Standing,
-    member::{Admission, Told},
+    member::{Admission, Reported},
 };
 use crate::{breaker::Mode, config::Role, health::State, meter::lock};
 
@@ -68,7 +68,7 @@ impl Pool {
         // A repaired check may find several primaries, and the first to answer must not win.
         let asks_anew = !same_probes || before.login.password != settings.login.password;
         let rechecks = asks_anew && inner.lacks_primary();
-        let mut newcomers = Vec::new();
+        let mut added = Vec::new();
         let (absent, cut_at) = (|spec: &&Spec| spec.absent, now + terms.drain_timeout);
         for spec in specs
             .iter()
@@ -94,11 +94,11 @@ impl Pool {
                     member
                 }
                 None => {
-                    let mut member = Member::new(spec, check, self.hub.workers, now);
+                    let mut member = Member::new(spec, check, self.event_bus.workers, now);
                     if let Some(shared) = known.get(&member, &settings) {
                         (member.health, member.told, member.failure) = shared;
                     }
-                    newcomers.push((inner.members.len(), spec));
+                    added.push((inner.members.len(), spec));
                     if announce && !spec.absent {
                         self.announce(&member, "added", member.state().name());
                     }
@@ -117,7 +117,7 @@ impl Pool {
             .flatten()
             .map(|it| (&it.server.location, it))
             .collect();
-        for (slot, spec) in newcomers {
+        for (slot, spec) in added {
             if let Some(leaver) = leavers.get(&spec.location)
                 && !leaver.failed_while_absent
             {
@@ -223,14 +223,14 @@ impl Pool {
             (member.admission, member.recheck) = (Admission::at_first(check), None);
         }
         if check.is_none() {
-            (member.told, member.enabled_at) = (Told::default(), None);
+            (member.told, member.enabled_at) = (Reported::default(), None);
         }
         if old.config.check.as_ref() != check
             && let Some(state) = member.health.check_changed(check, now)
         {
             member.changes += 1;
             let name = &member.server.name;
-            self.hub
+            self.event_bus
                 .health(&self.name, name, state, "the pool's check changed");
         }
         if old.config.breaker.is_some()
@@ -253,7 +253,7 @@ impl Pool {
             (member.health, member.told, member.failure) = (health, told, failure);
             member.changes += 1;
             let reason = "it shares another pool's probes";
-            self.hub
+            self.event_bus
                 .health(&self.name, &member.server.name, state, reason);
         }
     }
@@ -261,6 +261,7 @@ impl Pool {
     fn announce(&self, member: &Member, what: &str, reason: &str) {
         let (pool, server) = (&self.name, &member.server.name);
         info!(%pool, %server, "server {what}");
-        self.hub.tell("server", pool, Some(server), what, reason);
+        self.event_bus
+            .tell("server", pool, Some(server), what, reason);
     }
 }

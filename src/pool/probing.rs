@@ -6,13 +6,13 @@ use tracing::info;
 
 use super::{
     Inner, Member, Pool, SMALL, Server, Settings, Standing,
-    member::{Admission, Told},
+    member::{Admission, Reported},
 };
 use crate::{
     config::{Initial, OnUnhealthy, Role},
     health::{
         State,
-        primary::{Candidate, Primaries, Sighting},
+        primary::{Candidate, Primaries, ProbedRole},
     },
     meter::lock,
 };
@@ -105,10 +105,10 @@ impl Pool {
         let is_unhealthy = member.health.state() == State::Unhealthy;
         if is_unhealthy && !passed {
             // What it asked for while it worked must not keep it from a pool that fails open.
-            member.told = Told {
+            member.told = Reported {
                 is_primary: member.told.is_primary,
                 failed: member.told.failed,
-                ..Told::default()
+                ..Reported::default()
             };
         }
         let claims_changed = (inner.primaries.as_mut())
@@ -212,7 +212,7 @@ impl Pool {
         let is_failure = state == State::Unhealthy && !other_role;
         match other_role {
             _ if before == State::Detecting && self.start_log.covers(is_failure) => {
-                (self.hub).tell(
+                (self.event_bus).tell(
                     "health",
                     &self.name,
                     Some(&server.name),
@@ -220,8 +220,10 @@ impl Pool {
                     reason,
                 );
             }
-            true => self.hub.other_role(&self.name, &server.name, reason),
-            false => self.hub.health(&self.name, &server.name, state, reason),
+            true => self.event_bus.other_role(&self.name, &server.name, reason),
+            false => self
+                .event_bus
+                .health(&self.name, &server.name, state, reason),
         }
     }
 
@@ -231,13 +233,14 @@ impl Pool {
         if drained != was_drained {
             let verb = if drained { "drained" } else { "enabled" };
             info!(%pool, %server, "server {verb} by its check");
-            self.hub
+            self.event_bus
                 .tell("drained", pool, Some(server), &drained.to_string(), why);
         }
         // A server may ask for another weight at every probe, which is too often for the log.
         if weight.div_ceil(100) != weight_before.div_ceil(100) {
             let weight = weight.div_ceil(100).to_string();
-            self.hub.tell("weight", pool, Some(server), &weight, why);
+            self.event_bus
+                .tell("weight", pool, Some(server), &weight, why);
         }
     }
 }
@@ -263,7 +266,7 @@ impl Member {
                 (self.told.is_primary, self.told.failed) = (Some(role == Role::Primary), true);
             }
             Outcome::Passed(findings) => {
-                self.told = Told {
+                self.told = Reported {
                     is_primary: findings.role.map(|role| role == Role::Primary),
                     failed: false,
                     drained: findings.drained,
@@ -276,15 +279,15 @@ impl Member {
     /// Hands its latest probe to the rule, and says whether that changed any claim.
     fn show_to(&mut self, primaries: &mut Primaries, started: Duration, now: Duration) -> bool {
         let (seen, admission) = match self.told.is_primary {
-            Some(true) => (Sighting::Primary, Admission::Waiting),
-            Some(false) => (Sighting::Replica, Admission::Refused),
-            None => (Sighting::Failed, Admission::Refused),
+            Some(true) => (ProbedRole::Primary, Admission::Waiting),
+            Some(false) => (ProbedRole::Replica, Admission::Refused),
+            None => (ProbedRole::Failed, Admission::Refused),
         };
         if self.admission == Admission::Unprobed {
             self.admission = admission;
         }
         self.recheck
-            .take_if(|since| seen != Sighting::Failed || *since <= started);
+            .take_if(|since| seen != ProbedRole::Failed || *since <= started);
         let candidate = Candidate {
             address: self.server.endpoint(),
             name: self.server.name.clone(),

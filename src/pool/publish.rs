@@ -58,7 +58,7 @@ impl Pool {
         }
         let table = Table::build(inner, now);
         if table.fail_open != self.table.load().fail_open {
-            self.hub.fail_open(&self.name, table.fail_open);
+            self.event_bus.fail_open(&self.name, table.fail_open);
         }
         if table.valid_until != Duration::MAX {
             self.wake.notify_one();
@@ -76,6 +76,6 @@ impl Pool {
             server.cut_at.set(now);
         }
         inner.queue.serve(|| now);
-        self.hub.tables.send_replace(());
+        self.event_bus.tables.send_replace(());
     }
 }

@@ -6,7 +6,7 @@ use super::{Inner, Member, Pool, Standing};
 use crate::meter::lock;
 
 /// What a pool's listed servers can do, now and soon.
-struct Outlook {
+struct Availability {
     /// The best priority of a server that takes traffic.
     ready: Option<u32>,
     /// The best priority of one that is still `detecting`, or not yet resolved.
@@ -14,7 +14,7 @@ struct Outlook {
     resolved: bool,
 }
 
-impl Outlook {
+impl Availability {
     fn of(inner: &Inner) -> Self {
         let best = |wanted: fn(&Member) -> bool| {
             let members = inner.listed().iter().filter(|member| wanted(member));
@@ -80,7 +80,7 @@ impl Pool {
     /// Lets go of the replaced servers that the pool can do without.
     pub(super) fn release_replaced(&self, inner: &mut Inner, now: Duration) {
         if inner.replaced().next().is_some() {
-            let outlook = Outlook::of(inner);
+            let outlook = Availability::of(inner);
             self.release(inner, |member| !outlook.needs(member), now);
         }
     }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Location, Member, Pool, Spec, Standing, list_key,
-    member::{Admission, Told},
+    member::{Admission, Reported},
 };
 use crate::{
     breaker,
@@ -103,7 +103,7 @@ struct SavedServer {
     #[serde(default)]
     had_traffic: bool,
     #[serde(default)]
-    told: Told,
+    told: Reported,
     check_port: Option<u16>,
     /// When it entered its state, in seconds since 1970.
     since: Option<u32>,
@@ -190,7 +190,7 @@ impl Pool {
                 weight_from_dns: false,
                 absent: false,
             };
-            let mut member = Member::new(&spec, config.check.as_ref(), self.hub.workers, now);
+            let mut member = Member::new(&spec, config.check.as_ref(), self.event_bus.workers, now);
             member.set_weight = saved.set_weight.map(|weight| weight.min(1000) as u16);
             member.drained = saved.drained;
             member.failed_while_absent = saved.failed_while_absent;

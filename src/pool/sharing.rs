@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use super::{Member, Pool, Server, Settings, member::Told};
+use super::{Member, Pool, Server, Settings, member::Reported};
 use crate::{health::Health, meter::lock};
 
 /// A server under a check. Two that are equal share their probes and their health.
@@ -33,7 +33,7 @@ impl PartialEq for Target {
 impl Eq for Target {}
 
 /// A [`Member`]'s `health`, `told` and `failure`.
-type Known = (Health, Told, Option<Arc<String>>);
+type Known = (Health, Reported, Option<Arc<String>>);
 
 /// Servers' health before a change.
 #[derive(Default)]

@@ -10,7 +10,7 @@ use std::{
 use super::{Inner, Member, Pool, QueueStatus, Server, Standing, Table, shares::Shares};
 use crate::{
     breaker, health,
-    meter::{Spread, lock},
+    meter::{HistogramReading, lock},
 };
 
 pub struct Status {
@@ -24,7 +24,7 @@ pub struct Status {
     pub servers: Vec<ServerStatus>,
     /// Servers that are no longer listed, but in use until others can take over.
     pub replaced: Vec<Arc<Server>>,
-    pub probe_times: Spread,
+    pub probe_times: HistogramReading,
     pub queue: QueueStatus,
 }
 
@@ -91,7 +91,7 @@ pub struct ProbeStatus {
 impl Pool {
     pub fn status(&self, now: Duration) -> Status {
         let inner = lock(&self.inner);
-        let mut probe_times = Spread::default();
+        let mut probe_times = HistogramReading::default();
         self.probe_times.add_to(&mut probe_times);
         let table = self.table.load();
         let shares = Shares::new(&inner, &table, now);

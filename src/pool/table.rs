@@ -29,7 +29,7 @@ pub struct Table {
     /// In the order of preference. None is empty.
     pub tiers: Vec<Tier>,
     pub fail_open: bool,
-    pub(super) unproven: bool,
+    pub(super) is_detecting: bool,
     /// Whether a circuit's change calls for a new table.
     pub(super) follows_circuits: bool,
     /// When the first circuit that was left out takes calls again.
@@ -43,7 +43,7 @@ impl Table {
             settings,
             tiers: Vec::new(),
             fail_open: false,
-            unproven: false,
+            is_detecting: false,
             follows_circuits: false,
             valid_until: Duration::MAX,
         }
@@ -64,7 +64,7 @@ impl Table {
         };
         let all_detecting =
             (inner.awaited || judged().next().is_some()) && judged().all(Member::is_detecting);
-        table.unproven =
+        table.is_detecting =
             (all_detecting || inner.awaits_first_probe()) && !eligible().any(Member::is_up);
         table.fail_open = inner.fails_open();
         if table.fail_open && table.strategy == Strategy::Failover {

@@ -119,15 +119,15 @@ fn terms() -> Terms {
     }
 }
 
-struct Rig {
+struct Fixture {
     pool: Arc<Pool>,
     workers: [Local<Bare>; 2],
     now: Duration,
 }
 
-impl Rig {
+impl Fixture {
     fn empty(settings: Arc<Settings>, now: Duration) -> Self {
-        let pool = Arc::new(Pool::new("p", settings, Arc::new(Hub::new(2))));
+        let pool = Arc::new(Pool::new("p", settings, Arc::new(EventBus::new(2))));
         let workers = [0, 1].map(|worker| Local::new(pool.clone(), worker));
         Self { pool, workers, now }
     }
@@ -279,7 +279,7 @@ impl Rig {
 }
 
 /// What `keep_current` does when it wakes.
-fn keep(rig: &Rig) {
+fn keep(rig: &Fixture) {
     if rig.pool.stale.load(Relaxed) || rig.now >= rig.pool.table().valid_until {
         rig.pool.publish(&mut lock(&rig.pool.inner), rig.now);
     }

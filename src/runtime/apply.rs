@@ -302,7 +302,7 @@ impl Runtime {
 fn explain_wait(pool: &Pool) {
     if let Some(check) = &pool.settings().config.check
         && check.initial == Initial::Detecting
-        && pool.is_unproven()
+        && pool.is_detecting()
         && pool.table().tiers.is_empty()
     {
         let wait = format_duration(check.interval.saturating_mul(check.healthy_threshold));

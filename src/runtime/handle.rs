@@ -19,7 +19,7 @@ use crate::{
     config::{self, Config},
     limit::ClientLimits,
     meter::ListenerMeter,
-    pool::{Edit, Hub, Pool},
+    pool::{Edit, EventBus, Pool},
 };
 
 /// What is configured now. Each reload publishes a new one.
@@ -131,7 +131,7 @@ pub(super) type Order = (Command, oneshot::Sender<Result<Done, Refused>>);
 pub struct Handle {
     pub snapshot: watch::Receiver<Arc<Snapshot>>,
     pub vitals: Arc<Vitals>,
-    pub hub: Arc<Hub>,
+    pub event_bus: Arc<EventBus>,
     pub(super) orders: mpsc::Sender<Order>,
 }
 

@@ -24,7 +24,7 @@ use serde::{Deserialize, Serialize};
 use socket2::Socket;
 
 use super::{
-    Roster, Sockets,
+    ServerOverrides, Sockets,
     census::Census,
     sessions::{self, Inherited},
     sockets::Purpose,
@@ -55,7 +55,8 @@ pub struct State {
     pub ready: bool,
     pub pools: BTreeMap<String, pool::Saved>,
     pub names: discovery::Saved,
-    pub roster: Roster,
+    #[serde(rename = "roster")]
+    pub overrides: ServerOverrides,
     has_notices: bool,
     #[serde(skip)]
     pub notices: Option<pool::Notices>,
@@ -117,7 +118,7 @@ impl State {
         ready: bool,
         pools: BTreeMap<String, pool::Saved>,
         names: discovery::Saved,
-        roster: Roster,
+        overrides: ServerOverrides,
     ) -> Self {
         Self {
             version: VERSION,
@@ -125,7 +126,7 @@ impl State {
             ready,
             pools,
             names,
-            roster,
+            overrides,
             ..Self::default()
         }
     }

@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, net::SocketAddr, sync::Arc};
 
-use super::roster::Roster;
+use super::overrides::ServerOverrides;
 use crate::{
     config::{self, Config, Role, ServerAddress},
     discovery::{Discovery, Endpoint},
@@ -13,10 +13,10 @@ fn is_name(address: &ServerAddress) -> bool {
     matches!(address, ServerAddress::Name(..) | ServerAddress::Srv(_))
 }
 
-pub fn names(config: &Config, roster: &Roster) -> HashSet<ServerAddress> {
+pub fn names(config: &Config, overrides: &ServerOverrides) -> HashSet<ServerAddress> {
     let mut names = HashSet::new();
     for (pool, settings) in &config.pools {
-        roster.visit(pool, &settings.servers, |server| {
+        overrides.visit(pool, &settings.servers, |server| {
             names.extend(is_name(&server.address).then(|| server.address.clone()));
         });
     }
@@ -27,11 +27,11 @@ pub fn names(config: &Config, roster: &Roster) -> HashSet<ServerAddress> {
 pub fn specs(
     pool: &str,
     config: &config::Pool,
-    roster: &Roster,
+    overrides: &ServerOverrides,
     discovery: &Discovery,
 ) -> Vec<Spec> {
     let (mut specs, mut absent) = (Vec::with_capacity(config.servers.len()), Vec::new());
-    roster.visit(pool, &config.servers, |server| match &server.address {
+    overrides.visit(pool, &config.servers, |server| match &server.address {
         &ServerAddress::Ip(ip, port) => specs.push(literal(server, Location::new(ip, port))),
         ServerAddress::Zoned(ip, zone, port) => {
             let (ip, zone, port) = ((*ip).into(), Some(zone.clone()), *port);
@@ -55,7 +55,7 @@ pub fn specs(
         let listed = specs.iter().filter(|spec| spec.host.is_none());
         let mut taken: HashSet<_> = listed.map(|spec| spec.name.clone()).collect();
         specs.retain(|Spec { name, host, .. }| {
-            host.is_none() || (!roster.is_removed(pool, name) && taken.insert(name.clone()))
+            host.is_none() || (!overrides.is_removed(pool, name) && taken.insert(name.clone()))
         });
     }
     specs
@@ -93,14 +93,19 @@ fn stem<'a>(server: &'a config::Server, dns_name: &'a str) -> &'a str {
 }
 
 /// Whether the file or an operator has removed a server that came from DNS.
-pub fn is_removed(pool: &str, config: &config::Pool, roster: &Roster, name: &str) -> bool {
+pub fn is_removed(
+    pool: &str,
+    config: &config::Pool,
+    overrides: &ServerOverrides,
+    name: &str,
+) -> bool {
     let (its_stem, mut listed) = (name.rsplit_once('@').map(|(stem, _)| stem), false);
-    roster.visit(pool, &config.servers, |server| {
+    overrides.visit(pool, &config.servers, |server| {
         if let ServerAddress::Name(dns_name, _) | ServerAddress::Srv(dns_name) = &server.address {
             listed |= its_stem == Some(stem(server, dns_name));
         }
     });
-    !listed || roster.is_removed(pool, name)
+    !listed || overrides.is_removed(pool, name)
 }
 
 fn resolved(stem: &str, server: &config::Server, end: &Endpoint, absent: bool) -> Spec {
@@ -122,12 +127,17 @@ fn resolved(stem: &str, server: &config::Server, end: &Endpoint, absent: bool) -
 }
 
 /// A pool's DNS names, each with its [version](Discovery::version) at one time.
-pub struct Answers(Vec<(ServerAddress, Option<u64>)>);
+pub struct NameVersions(Vec<(ServerAddress, Option<u64>)>);
 
-impl Answers {
-    pub fn of(pool: &str, config: &config::Pool, roster: &Roster, discovery: &Discovery) -> Self {
+impl NameVersions {
+    pub fn of(
+        pool: &str,
+        config: &config::Pool,
+        overrides: &ServerOverrides,
+        discovery: &Discovery,
+    ) -> Self {
         let mut answers = Vec::new();
-        roster.visit(pool, &config.servers, |server| {
+        overrides.visit(pool, &config.servers, |server| {
             if is_name(&server.address) {
                 answers.push((server.address.clone(), discovery.version(&server.address)));
             }

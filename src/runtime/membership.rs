@@ -10,7 +10,7 @@ const DNS_PATIENCE: Duration = Duration::from_secs(2);
 
 impl Runtime {
     fn watch_names(&mut self) {
-        let names = names(&self.config, &self.pools.roster);
+        let names = names(&self.config, &self.pools.overrides);
         self.discovery.watch(&self.config.dns, names);
     }
 

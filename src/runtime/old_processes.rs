@@ -25,7 +25,7 @@ use crate::{
     clock,
     meter::lock,
     net::descriptors,
-    pool::{Hub, Message, Notices, Server, ServerIndex},
+    pool::{EventBus, Message, Notices, Server, ServerIndex},
     proxy::{Frontend, Rendezvous},
 };
 
@@ -77,7 +77,7 @@ impl OldProcesses {
     }
 
     /// Ends the oldest, if there are too many.
-    pub fn limit(&mut self, hub: &Hub) {
+    pub fn limit(&mut self, event_bus: &EventBus) {
         self.read();
         let surplus = self.all.len().saturating_sub(MAX_OLD_PROCESSES);
         for pid in self.all.drain(..surplus).filter_map(|it| it.pid()) {
@@ -85,7 +85,7 @@ impl OldProcesses {
                 pid,
                 "more than {MAX_OLD_PROCESSES} old processes; stopping the oldest"
             );
-            hub.tell_old_processes(&Message::End { end_pid: pid });
+            event_bus.tell_old_processes(&Message::End { end_pid: pid });
             self.is_stale = true;
         }
     }
@@ -96,17 +96,17 @@ impl OldProcesses {
     }
 
     /// At a stop, since a supervisor kills whatever outlives the process that it watches.
-    pub async fn wait_for_exits(&self, hub: &Hub, drain_timeout: Duration) {
+    pub async fn wait_for_exits(&self, event_bus: &EventBus, drain_timeout: Duration) {
         if timeout(drain_timeout, self.ended()).await.is_err() {
-            self.end_now(hub);
+            self.end_now(event_bus);
             let _ = timeout(EXIT_PATIENCE, self.ended()).await;
         }
     }
 
     /// Tells them to reset their connections and exit.
-    pub fn end_now(&self, hub: &Hub) {
+    pub fn end_now(&self, event_bus: &EventBus) {
         for end_pid in self.all.iter().filter_map(Census::pid) {
-            hub.tell_old_processes(&Message::End { end_pid });
+            event_bus.tell_old_processes(&Message::End { end_pid });
         }
     }
 

@@ -28,9 +28,9 @@ use crate::{
 
 static WORKER_PANICS: AtomicUsize = AtomicUsize::new(0);
 
-struct Fuse;
+struct PanicTrigger;
 
-impl<S: Subscriber> Layer<S> for Fuse {
+impl<S: Subscriber> Layer<S> for PanicTrigger {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let thread = std::thread::current();
         let thread = thread.name().unwrap_or_default();
@@ -58,7 +58,7 @@ async fn start(text: &str) -> (Runtime, mpsc::Sender<Signal>) {
     static ARMED: Once = Once::new();
     ARMED.call_once(|| {
         let ours = filter_fn(|callsite| callsite.target().starts_with("evenkeel"));
-        let subscriber = tracing_subscriber::registry().with(Fuse).with(ours);
+        let subscriber = tracing_subscriber::registry().with(PanicTrigger).with(ours);
         tracing::subscriber::set_global_default(subscriber).unwrap();
     });
     let text = format!("workers = 1\ndrain_timeout = '1h'\nadmin.address = 'none'\n{text}");

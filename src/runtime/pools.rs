@@ -6,28 +6,30 @@ use tracing::info;
 
 use super::{
     handle::{Done, Refused},
-    listing::{Answers, is_removed, specs},
+    listing::{NameVersions, is_removed, specs},
+    overrides::ServerOverrides,
     renames::{self, Former, Renames},
-    roster::Roster,
 };
 use crate::{
     config::{self, Config},
     discovery::Discovery,
-    pool::{Edit, EditError, Hub, KnownHealth, Notice, Pool, Saved, Settings, Terms, list_key},
+    pool::{
+        Edit, EditError, EventBus, KnownHealth, Notice, Pool, Saved, Settings, Terms, list_key,
+    },
 };
 
 pub struct Pools {
     by_name: BTreeMap<String, Arc<Pool>>,
     /// What the previous process handed over, until the first configuration is applied.
     saved: BTreeMap<String, Saved>,
-    pub roster: Roster,
+    pub overrides: ServerOverrides,
     /// For each pool that has DNS names, the answers that its servers came from.
-    answers: BTreeMap<Arc<str>, Answers>,
+    answers: BTreeMap<Arc<str>, NameVersions>,
     /// The latest configuration that was prepared, and what it renames.
     config: Option<Arc<Config>>,
     renames: Renames,
     drain_timeout: Duration,
-    hub: Arc<Hub>,
+    event_bus: Arc<EventBus>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -39,16 +41,20 @@ enum Change {
 }
 
 impl Pools {
-    pub fn new(hub: Arc<Hub>, saved: BTreeMap<String, Saved>, roster: Roster) -> Self {
+    pub fn new(
+        event_bus: Arc<EventBus>,
+        saved: BTreeMap<String, Saved>,
+        overrides: ServerOverrides,
+    ) -> Self {
         Self {
             by_name: BTreeMap::new(),
             saved,
-            roster,
+            overrides,
             answers: BTreeMap::new(),
             config: None,
             renames: Renames::new(),
             drain_timeout: Duration::ZERO,
-            hub,
+            event_bus,
         }
     }
 
@@ -61,7 +67,7 @@ impl Pools {
         pool.ok_or_else(|| Refused::NotFound(format!("there is no pool {name:?}")))
     }
 
-    pub fn answers(&self) -> &BTreeMap<Arc<str>, Answers> {
+    pub fn answers(&self) -> &BTreeMap<Arc<str>, NameVersions> {
         &self.answers
     }
 
@@ -90,14 +96,14 @@ impl Pools {
         }
     }
 
-    /// The first step of a reload. After it, the roster tells which names to resolve.
+    /// The first step of a reload. After it, the overrides tells which names to resolve.
     pub fn prepare(&mut self, config: &Arc<Config>, dns: &Discovery) {
         self.renames = self.find_renames(config, dns);
         for (new, old) in &self.renames {
             info!(pool = %new, former_name = %old, "pool renamed");
-            self.roster.rename(old, new);
+            self.overrides.rename(old, new);
         }
-        self.roster.reconcile(config);
+        self.overrides.reconcile(config);
         self.config = Some(config.clone());
         self.drain_timeout = config.drain_timeout;
     }
@@ -116,7 +122,7 @@ impl Pools {
                 if let Some(pool) = old.remove(former) {
                     return Arc::new(pool.rename(name, now));
                 }
-                let pool = Pool::new(name, settings.clone(), self.hub.clone());
+                let pool = Pool::new(name, settings.clone(), self.event_bus.clone());
                 if let Some(saved) = saved.remove(former) {
                     pool.restore(saved, now);
                 }
@@ -168,7 +174,7 @@ impl Pools {
             })
     }
 
-    /// The first step of an `add`. After it, the roster tells which names to resolve.
+    /// The first step of an `add`. After it, the overrides tells which names to resolve.
     pub fn prepare_add(&mut self, pool: &Pool, server: &config::Server) -> Result<Done, Refused> {
         let listed = &pool.settings().config.servers;
         if server.address.lacks_port() && !listed.iter().any(|other| other.address.lacks_port()) {
@@ -264,8 +270,8 @@ impl Pools {
         dns: &Discovery,
         now: Duration,
     ) {
-        let specs = specs(&pool.name, &settings.config, &self.roster, dns);
-        let answers = Answers::of(&pool.name, &settings.config, &self.roster, dns);
+        let specs = specs(&pool.name, &settings.config, &self.overrides, dns);
+        let answers = NameVersions::of(&pool.name, &settings.config, &self.overrides, dns);
         let terms = Terms {
             hold: change == Change::Replacement,
             awaited: answers.are_awaited(),
@@ -280,7 +286,7 @@ impl Pools {
         let config = settings.config.clone();
         pool.update(settings, &specs, terms, known, now);
         pool.withdraw_claims(
-            |name| is_removed(&pool.name, &config, &self.roster, name),
+            |name| is_removed(&pool.name, &config, &self.overrides, name),
             now,
         );
     }
@@ -288,7 +294,7 @@ impl Pools {
     /// By the name of a listing, or of one address that a listing resolved to.
     fn has_server(&self, pool: &Pool, name: &str) -> bool {
         let (file, mut listed) = (&pool.settings().config.servers, false);
-        self.roster
+        self.overrides
             .visit(&pool.name, file, |server| listed |= server.name == name);
         listed || pool.servers().iter().any(|server| &*server.name == name)
     }
@@ -300,7 +306,7 @@ impl Pools {
         wanted: Option<&config::Server>,
     ) -> Result<(), Refused> {
         if self
-            .roster
+            .overrides
             .set(&pool.name, &pool.settings().config.servers, name, wanted)
         {
             return Ok(());

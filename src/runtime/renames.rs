@@ -5,7 +5,7 @@ use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
 };
 
-use super::{listing::specs, roster::Roster};
+use super::{listing::specs, overrides::ServerOverrides};
 use crate::{config::Config, discovery::Discovery, pool};
 
 /// The former names of pools, by their new ones.
@@ -30,7 +30,7 @@ pub fn find(former: &[Former], added: &[&str], config: &Config, dns: &Discovery)
     for &name in added {
         let new = &config.pools[name];
         let list_key = pool::list_key(new);
-        let mut specs = specs(name, new, &Roster::default(), dns);
+        let mut specs = specs(name, new, &ServerOverrides::default(), dns);
         specs.retain(|spec| !spec.absent);
         for it in former {
             let had = specs

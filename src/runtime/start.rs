@@ -20,7 +20,7 @@ use crate::{
     discovery::Discovery,
     kernel::Kernel,
     net::budget,
-    pool::{Hub, Notices},
+    pool::{EventBus, Notices},
     tls,
 };
 
@@ -70,32 +70,33 @@ impl Runtime {
 
         // A link in the file's path may lead elsewhere by now, but the table is the same one.
         let instance = state.instance.unwrap_or_else(|| source.instance());
-        let hub = Arc::new(Hub::new(config.workers));
+        let event_bus = Arc::new(EventBus::new(config.workers));
         let notices = match state.notices {
-            Some(notices) => hub.to_old_processes.get_or_init(|| notices).clone(),
+            Some(notices) => event_bus.to_old_processes.get_or_init(|| notices).clone(),
             None => Notices::create()?,
         };
         let vitals = Arc::new(Vitals::default());
         vitals.ready.store(state.ready, Relaxed);
-        let mut saver = Saver::new(hub.clone(), vitals.clone(), upgraded);
+        let mut saver = Saver::new(event_bus.clone(), vitals.clone(), upgraded);
         if let Some(path) = config.state_file.as_deref().filter(|_| !upgraded)
             && let Some(saved) = saver.load(path).await
         {
-            (state.pools, state.names, state.roster) = (saved.pools, saved.names, saved.roster);
+            (state.pools, state.names, state.overrides) =
+                (saved.pools, saved.names, saved.overrides);
         }
         let (snapshot, snapshots) = watch::channel(Arc::new(Snapshot::empty(config.clone())));
         let (order_sender, orders) = mpsc::channel(WAITING_ORDERS);
         let handle = Handle {
             snapshot: snapshots,
             vitals: vitals.clone(),
-            hub: hub.clone(),
+            event_bus: event_bus.clone(),
             orders: order_sender,
         };
         let mut runtime = Self {
             token: None,
             stamps: Default::default(),
             warnings: Vec::new(),
-            pools: Pools::new(hub.clone(), state.pools, state.roster),
+            pools: Pools::new(event_bus.clone(), state.pools, state.overrides),
             keepers: BTreeMap::new(),
             frontends: BTreeMap::new(),
             sockets,
@@ -103,7 +104,7 @@ impl Runtime {
             workers: Workers::start(config.workers)?,
             checker: Checker::start()?,
             discovery: Discovery::new(state.names),
-            kernel: Kernel::new(&instance, hub.clone(), upgraded),
+            kernel: Kernel::new(&instance, event_bus.clone(), upgraded),
             acme: acme::Manager::new(vitals.acme.clone()),
             signals: Signals::new(signals),
             saver,
@@ -114,7 +115,7 @@ impl Runtime {
             reserve: 0,
             source,
             config,
-            hub,
+            event_bus,
             vitals,
             snapshot,
             orders,

@@ -21,7 +21,7 @@ impl Runtime {
         self.saver.follow(self.config.state_file.as_deref());
         let contents = || {
             let pools = save_pools(&self.config, self.pools.by_name());
-            Contents::new(pools, self.discovery.save(), self.pools.roster.clone())
+            Contents::new(pools, self.discovery.save(), self.pools.overrides.clone())
         };
         self.saver.save(contents).await;
     }
@@ -39,12 +39,12 @@ impl Runtime {
             return;
         };
         let (config, pools) = (self.config.clone(), self.pools.by_name().clone());
-        let (names, roster) = (self.discovery.save(), self.pools.roster.clone());
+        let (names, overrides) = (self.discovery.save(), self.pools.overrides.clone());
         tokio::spawn(async move {
             while saver.is_writing() {
                 saver.due().await;
                 let pools = || save_pools(&config, &pools);
-                let contents = || Contents::new(pools(), names.clone(), roster.clone());
+                let contents = || Contents::new(pools(), names.clone(), overrides.clone());
                 saver.save(contents).await;
             }
         });

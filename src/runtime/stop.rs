@@ -42,7 +42,7 @@ impl Runtime {
             self.vitals.ready.store(false, Relaxed);
             notify(&[NotifyState::Stopping]);
             info!(drain_timeout = %format_duration(patience), "stopping; a second signal stops at once");
-            (self.hub).tell_old_processes(&Message::Stop { stop: true });
+            (self.event_bus).tell_old_processes(&Message::Stop { stop: true });
             self.sockets.unlink(&Sockets::default());
         } else {
             self.checker.sync(Vec::new());
@@ -72,7 +72,7 @@ impl Runtime {
             frontends,
             mut successor,
             old_processes,
-            hub,
+            event_bus,
             notices: (notices, mut offset),
             ..
         } = self;
@@ -81,7 +81,7 @@ impl Runtime {
                 kernel.stop(patience).await;
             }
         });
-        let mut old_exits = pin!(old_processes.wait_for_exits(&hub, patience));
+        let mut old_exits = pin!(old_processes.wait_for_exits(&event_bus, patience));
         let (mut rules_gone, mut awaits_old, mut told_to_stop) = (false, stopping, stopping);
         let mut result = Ok(());
         while !workers.have_ended() || !rules_gone || awaits_old {
@@ -112,7 +112,7 @@ impl Runtime {
                     Signal::Stop if told_to_stop => {
                         warn!("stopping at once");
                         if awaits_old {
-                            old_processes.end_now(&hub);
+                            old_processes.end_now(&event_bus);
                         }
                         if !rules_gone {
                             kernel::remove_now(&instance);

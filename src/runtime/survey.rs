@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::{
     Files,
-    listing::{Answers, names, specs},
-    roster::Roster,
+    listing::{NameVersions, names, specs},
+    overrides::ServerOverrides,
 };
 use crate::{
     config::Config,
@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// A pool's servers as they would be at start.
-pub struct Surveyed {
+pub struct ResolvedPool {
     pub name: String,
     pub settings: Arc<Settings>,
     pub servers: Vec<Arc<Server>>,
@@ -22,16 +22,20 @@ pub struct Surveyed {
     pub unresolved: Vec<(String, String)>,
 }
 
-pub async fn survey(config: &Config, files: Files) -> Vec<Surveyed> {
-    let (roster, mut discovery) = (Roster::default(), Discovery::new(Default::default()));
-    discovery.watch(&config.dns, names(config, &roster));
+pub async fn survey(config: &Config, files: Files) -> Vec<ResolvedPool> {
+    let (overrides, mut discovery) = (
+        ServerOverrides::default(),
+        Discovery::new(Default::default()),
+    );
+    discovery.watch(&config.dns, names(config, &overrides));
     discovery.settled().await;
-    let survey = |(name, settings): (String, Arc<Settings>)| Surveyed {
-        servers: specs(&name, &settings.config, &roster, &discovery)
+    let survey = |(name, settings): (String, Arc<Settings>)| ResolvedPool {
+        servers: specs(&name, &settings.config, &overrides, &discovery)
             .iter()
             .map(|spec| Arc::new(Server::new(spec, 0)))
             .collect(),
-        unresolved: Answers::of(&name, &settings.config, &roster, &discovery).problems(&discovery),
+        unresolved: NameVersions::of(&name, &settings.config, &overrides, &discovery)
+            .problems(&discovery),
         name,
         settings,
     };

@@ -101,7 +101,7 @@ impl Runtime {
             self.vitals.ready.load(Relaxed),
             self.pools.save(clock::now()),
             self.discovery.save(),
-            self.pools.roster.clone(),
+            self.pools.overrides.clone(),
         );
         state.notices = Some(self.notices.0.clone());
         state.shared = Some(shared);

@@ -26,9 +26,9 @@ pub struct Workers {
 }
 
 /// Reports a thread's end, and whether that was a panic.
-struct Farewell(mpsc::Sender<bool>);
+struct ExitNotifier(mpsc::Sender<bool>);
 
-impl Drop for Farewell {
+impl Drop for ExitNotifier {
     fn drop(&mut self) {
         let _ = self.0.try_send(thread::panicking());
     }
@@ -45,7 +45,7 @@ impl Workers {
         for index in 0..count {
             let (sender, receiver) = mpsc::channel(4);
             let (built, outcome) = std::sync::mpsc::sync_channel(1);
-            let farewell = Farewell(farewells.clone());
+            let farewell = ExitNotifier(farewells.clone());
             thread::Builder::new()
                 .name(format!("worker-{index}"))
                 .spawn(move || {

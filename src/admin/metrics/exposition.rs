@@ -11,7 +11,7 @@ use metrics_exporter_prometheus::formatting::{
 
 use crate::{
     admin::response::{Gone, Writer},
-    meter::{BUCKETS, Spread},
+    meter::{BUCKETS, HistogramReading},
 };
 
 /// Labels as they stand between a series' braces.
@@ -103,7 +103,7 @@ impl Exposition {
     pub async fn histogram(
         &mut self,
         labels: &[(&str, &str)],
-        spread: &Spread,
+        spread: &HistogramReading,
     ) -> Result<(), Gone> {
         let labels = Labels::new(labels);
         let bounds = BUCKETS.iter().map(|&bound| seconds(bound).to_string());

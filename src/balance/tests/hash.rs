@@ -2,7 +2,7 @@
 
 use proptest::prelude::{any, prop, prop_assert_eq, proptest};
 
-use super::{Rig, assert_shares, seeded};
+use super::{Fixture, assert_shares, seeded};
 use crate::{
     balance::{ip_key, key, mix},
     config::Strategy::Hash,
@@ -11,7 +11,7 @@ use crate::{
 /// The server numbers for the keys from 0 up.
 fn mapping(servers: impl Iterator<Item = usize>, keys: usize) -> Vec<usize> {
     let numbers: Vec<_> = servers.collect();
-    let mut rig = Rig::numbered(Hash, numbers.iter().map(|&n| (n, 10)));
+    let mut rig = Fixture::numbered(Hash, numbers.iter().map(|&n| (n, 10)));
     rig.picks(keys).into_iter().map(|i| numbers[i]).collect()
 }
 
@@ -26,7 +26,7 @@ fn only_the_keys_of_a_server_that_leaves_move_and_they_spread_evenly() {
     }
     assert_shares(&heirs, &[1, 1, 1, 0, 1, 1, 1, 1, 1, 1], 0.12);
 
-    let mut rig = Rig::new(Hash, &[10; 10]);
+    let mut rig = Fixture::new(Hash, &[10; 10]);
     rig.servers.each[3].admits = false;
     assert_eq!(
         rig.picks(10_000),
@@ -51,15 +51,27 @@ fn growth_moves_keys_only_to_the_new_servers() {
 
 #[test]
 fn shares_are_even() {
-    assert_shares(&Rig::new(Hash, &[10; 10]).counts(100_000), &[1; 10], 0.04);
-    assert_shares(&Rig::new(Hash, &[10; 100]).counts(200_000), &[1; 100], 0.1);
+    assert_shares(
+        &Fixture::new(Hash, &[10; 10]).counts(100_000),
+        &[1; 10],
+        0.04,
+    );
+    assert_shares(
+        &Fixture::new(Hash, &[10; 100]).counts(200_000),
+        &[1; 100],
+        0.1,
+    );
     let weights = [16, 31, 100, 1000];
-    assert_shares(&Rig::new(Hash, &weights).counts(100_000), &weights, 0.08);
+    assert_shares(
+        &Fixture::new(Hash, &weights).counts(100_000),
+        &weights,
+        0.08,
+    );
 }
 
 #[test]
 fn keys_return_to_a_ramping_server_and_stay() {
-    let mut rig = Rig::new(Hash, &[10; 4]);
+    let mut rig = Fixture::new(Hash, &[10; 4]);
     let stages = [0.1, 0.5, 1.0].map(|ramp| {
         rig.servers.each[2].ramp = ramp;
         rig.picks(2000)
@@ -85,7 +97,7 @@ fn keys_go_where_they_did_in_earlier_releases() {
     );
     assert_eq!(of("::1"), key(&1u128.to_be_bytes()));
     assert_eq!(
-        Rig::new(Hash, &[10, 10, 20, 5, 30]).picks(24),
+        Fixture::new(Hash, &[10, 10, 20, 5, 30]).picks(24),
         [
             1, 4, 2, 4, 4, 2, 2, 4, 2, 4, 1, 2, 0, 4, 4, 1, 0, 1, 2, 2, 4, 2, 2, 2
         ]
@@ -115,7 +127,7 @@ proptest! {
     ) {
         let mut servers: Vec<_> = weights.into_iter().enumerate().collect();
         fastrand::Rng::with_seed(order).shuffle(&mut servers);
-        let mut rig = Rig::numbered(Hash, servers.iter().copied());
+        let mut rig = Fixture::numbered(Hash, servers.iter().copied());
         let mut ranked: Vec<_> = servers.iter().map(|&(n, weight)| score(n, weight, client)).zip(0..).collect();
         ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
         for (_, best) in ranked.into_iter().take(8) {

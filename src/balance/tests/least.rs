@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use proptest::prelude::{any, prop, prop_assert, proptest};
 
-use super::{Rig, assert_shares, seeded};
+use super::{Fixture, assert_shares, seeded};
 use crate::{balance::Latency, config::Strategy::*};
 
 fn ms(milliseconds: u64) -> Duration {
@@ -12,7 +12,7 @@ fn ms(milliseconds: u64) -> Duration {
 }
 
 /// The loads after opening connections that never close.
-fn fill(rig: &mut Rig, connections: usize) -> Vec<usize> {
+fn fill(rig: &mut Fixture, connections: usize) -> Vec<usize> {
     for _ in 0..connections {
         let server = rig.pick(None).unwrap();
         rig.servers.each[server].load += 1;
@@ -26,14 +26,14 @@ fn fill(rig: &mut Rig, connections: usize) -> Vec<usize> {
 
 #[test]
 fn connections_pile_up_by_weight_and_ramp() {
-    let mut rig = Rig::new(LeastConnections, &[10, 20, 40]);
+    let mut rig = Fixture::new(LeastConnections, &[10, 20, 40]);
     rig.servers.each[2].ramp = 0.25;
     assert_eq!(fill(&mut rig, 400), [100, 200, 100]);
 }
 
 #[test]
 fn sampling_keeps_a_large_pool_level() {
-    let loads = fill(&mut Rig::new(LeastConnections, &[10; 1000]), 20_000);
+    let loads = fill(&mut Fixture::new(LeastConnections, &[10; 1000]), 20_000);
     assert!(
         loads.iter().all(|load| (17..=22).contains(load)),
         "{loads:?}"
@@ -42,14 +42,14 @@ fn sampling_keeps_a_large_pool_level() {
 
 #[test]
 fn the_turns_of_a_busy_server_go_to_the_others_by_weight() {
-    let mut rig = Rig::new(LeastConnections, &[50, 10, 30]);
+    let mut rig = Fixture::new(LeastConnections, &[50, 10, 30]);
     rig.servers.each[0].load = 1;
     assert_shares(&rig.counts(9000), &[0, 1, 3], 0.05);
 }
 
 #[test]
 fn a_slow_server_gets_traffic_only_when_the_fast_one_is_loaded() {
-    let mut rig = Rig::new(LeastLatency, &[10, 10]);
+    let mut rig = Fixture::new(LeastLatency, &[10, 10]);
     (rig.servers.each[0].latency, rig.servers.each[1].latency) = (ms(99), ms(9));
     assert_eq!(rig.counts(200), [0, 200]);
     assert_shares(&fill(&mut rig, 2200), &[1, 10], 0.25);
@@ -57,7 +57,7 @@ fn a_slow_server_gets_traffic_only_when_the_fast_one_is_loaded() {
 
 #[test]
 fn a_server_that_has_not_answered_yet_is_not_flooded() {
-    let mut rig = Rig::new(LeastLatency, &[10, 10]);
+    let mut rig = Fixture::new(LeastLatency, &[10, 10]);
     rig.servers.each[0].latency = ms(500);
     assert_shares(&fill(&mut rig, 200), &[1, 1], 0.15);
 }
@@ -88,7 +88,7 @@ proptest! {
         refusing in prop::collection::vec(any::<usize>(), 0..8),
     ) {
         let weights: Vec<_> = servers.iter().map(|server| server.0).collect();
-        let mut rig = Rig::new(LeastConnections, &weights);
+        let mut rig = Fixture::new(LeastConnections, &weights);
         for (i, server) in rig.servers.each.iter_mut().enumerate() {
             server.load = servers[i].1;
             server.admits = refusing.iter().all(|n| n % servers.len() != i);

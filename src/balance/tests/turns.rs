@@ -4,22 +4,22 @@ use std::collections::HashMap;
 
 use proptest::prelude::{prop, prop_assert, prop_assert_eq, proptest};
 
-use super::{Rig, assert_shares, seeded};
+use super::{Fixture, assert_shares, seeded};
 use crate::{balance::Cursor, config::Strategy::*};
 
 #[test]
 fn light_turns_are_spread_among_heavy_ones() {
     for weights in [[5, 1, 1], [50, 10, 10]] {
-        let picks = Rig::new(WeightedRoundRobin, &weights).picks(14);
+        let picks = Fixture::new(WeightedRoundRobin, &weights).picks(14);
         assert_eq!(picks, [0, 1, 0, 0, 0, 2, 0].repeat(2));
     }
 }
 
 #[test]
 fn round_robin_goes_in_file_order_from_the_workers_own_start() {
-    let mut rig = Rig::new(RoundRobin, &[1, 9, 5]);
+    let mut rig = Fixture::new(RoundRobin, &[1, 9, 5]);
     assert_eq!(rig.picks(4), [0, 1, 2, 0]);
-    rig.plan = Rig::new(RoundRobin, &[1, 9, 5]).plan;
+    rig.plan = Fixture::new(RoundRobin, &[1, 9, 5]).plan;
     assert_eq!(rig.picks(2), [1, 2], "a reload keeps the place");
     rig.cursor = Cursor::new(1, 4);
     assert_eq!(rig.picks(2), [1, 2]);
@@ -30,8 +30,8 @@ fn a_flapping_server_causes_no_bias() {
     for strategy in [RoundRobin, WeightedRoundRobin, Shuffle, LeastConnections] {
         for between_flaps in 1..=4 {
             let (mut rig, mut other) = (
-                Rig::new(strategy, &[10; 4]),
-                Rig::new(strategy, &[10; 3]).plan,
+                Fixture::new(strategy, &[10; 4]),
+                Fixture::new(strategy, &[10; 3]).plan,
             );
             let mut counts = [0; 4];
             for _ in 0..8000 / between_flaps {
@@ -48,7 +48,7 @@ fn a_flapping_server_causes_no_bias() {
 #[test]
 fn shuffle_deals_every_order_equally_often() {
     let mut orders = HashMap::new();
-    let picks = Rig::new(Shuffle, &[10; 4]).picks(4 * 12_000);
+    let picks = Fixture::new(Shuffle, &[10; 4]).picks(4 * 12_000);
     for deck in picks.chunks(4) {
         *orders.entry(deck).or_default() += 1;
     }
@@ -58,7 +58,7 @@ fn shuffle_deals_every_order_equally_often() {
 
 #[test]
 fn failover_does_not_split_traffic_among_servers_that_started_together() {
-    let mut rig = Rig::new(Failover, &[10; 3]);
+    let mut rig = Fixture::new(Failover, &[10; 3]);
     rig.servers
         .each
         .iter_mut()
@@ -68,7 +68,7 @@ fn failover_does_not_split_traffic_among_servers_that_started_together() {
 
 #[test]
 fn hash_without_a_key_takes_turns_by_weight() {
-    let mut rig = Rig::new(Hash, &[20, 10]);
+    let mut rig = Fixture::new(Hash, &[20, 10]);
     assert_eq!([(); 3].map(|()| rig.pick(None).unwrap()), [0, 1, 0]);
 }
 
@@ -79,7 +79,7 @@ proptest! {
     fn a_cycle_is_exact(weights in prop::collection::vec(1..40u32, 1..25)) {
         let due: Vec<_> = weights.iter().map(|&weight| weight as usize).collect();
         for strategy in [WeightedRoundRobin, Shuffle, LeastConnections] {
-            let mut rig = Rig::new(strategy, &weights);
+            let mut rig = Fixture::new(strategy, &weights);
             for _ in 0..2 {
                 prop_assert_eq!(&rig.counts(due.iter().sum()), &due);
             }
@@ -89,7 +89,7 @@ proptest! {
     #[test]
     fn no_server_strays_two_turns_from_its_due(weights in prop::collection::vec(1..=1000u32, 1..20)) {
         let cycle = f64::from(weights.iter().sum::<u32>());
-        let picks = Rig::new(WeightedRoundRobin, &weights).picks(cycle as usize);
+        let picks = Fixture::new(WeightedRoundRobin, &weights).picks(cycle as usize);
         prop_assert_eq!(picks[0], 0);
         let mut had = vec![0.0; weights.len()];
         for (turn, server) in picks.into_iter().enumerate() {

@@ -5,7 +5,7 @@ use proptest::{
     test_runner::{Config, RngSeed},
 };
 
-use super::{Rig, secs};
+use super::{Fixture, secs};
 use crate::{
     breaker::{Mode, Outcome, State},
     config::{Breaker, HalfOpenRule, Window},
@@ -208,7 +208,7 @@ proptest! {
     #[test]
     fn a_circuit_does_what_the_model_does(cfg in settings(), steps in prop::collection::vec(step(), 0..300)) {
         let mut model = Model::new(cfg.clone());
-        let rig = Rig::new(|default| *default = cfg);
+        let rig = Fixture::new(|default| *default = cfg);
         let mut flying = Vec::new();
         for step in steps.into_iter().chain([Step::Look]) {
             let now = model.now;

@@ -16,7 +16,7 @@ use super::session::Session;
 use crate::check::{
     limits::max_sockets,
     probe::Probe,
-    stream::{self, Talk},
+    stream::{self, ConnectionUse},
     verdict::Step,
 };
 
@@ -68,7 +68,7 @@ pub async fn connect(probe: &Probe<'_>, limit: Instant) -> Step<Connection> {
         Some(kept) if kept.is_worth_keeping() => (kept, true),
         kept => {
             let silent_since = kept.map(|kept| kept.silent_since);
-            let stream = stream::connect(probe, Talk::Freely).await?;
+            let stream = stream::connect(probe, ConnectionUse::Freely).await?;
             let opened = Instant::now();
             let silent_since = silent_since.unwrap_or(opened);
             (

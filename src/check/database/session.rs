@@ -7,7 +7,7 @@ use crate::{
         password,
         probe::Probe,
         reply::{MAX_READ, printable},
-        stream::{self, Stream, Talk},
+        stream::{self, ConnectionUse, Stream},
         tls,
         verdict::{Step, Verdict},
     },
@@ -28,7 +28,7 @@ impl Session {
     /// Without `check.tls`, it connects as the pool's traffic does.
     pub async fn connect(probe: &Probe<'_>) -> Step<Self> {
         Ok(Self::on(match probe.settings.login.tls {
-            Some(_) => Box::new(stream::connect(probe, Talk::Freely).await?),
+            Some(_) => Box::new(stream::connect(probe, ConnectionUse::Freely).await?),
             None => tls::connect_like_traffic(probe).await?,
         }))
     }

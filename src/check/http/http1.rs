@@ -41,7 +41,7 @@ pub async fn exchange(
     }
     probe.sending((&request).into());
     probe.waiting_for("response");
-    let stream = TokioIo::new(AskFirst {
+    let stream = TokioIo::new(WriteBeforeRead {
         stream,
         asked: false,
     });
@@ -84,12 +84,12 @@ fn failure(error: hyper::Error) -> Verdict {
 
 /// Holds reads back until the request is written. The simplest health endpoints answer as soon as
 /// they accept, and hyper rejects an answer that it finds before it has asked.
-struct AskFirst<'a> {
+struct WriteBeforeRead<'a> {
     stream: &'a mut dyn Stream,
     asked: bool,
 }
 
-impl AsyncRead for AskFirst<'_> {
+impl AsyncRead for WriteBeforeRead<'_> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -102,7 +102,7 @@ impl AsyncRead for AskFirst<'_> {
     }
 }
 
-impl AsyncWrite for AskFirst<'_> {
+impl AsyncWrite for WriteBeforeRead<'_> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -10,7 +10,7 @@ use super::response::{Body, MAX_HEAD, malformed};
 use crate::{
     check::{
         probe::Probe,
-        stream::{self, Stream, Talk},
+        stream::{self, ConnectionUse, Stream},
         tls,
         verdict::{Step, Verdict},
     },
@@ -36,7 +36,7 @@ pub async fn exchange(
 
     let mut stream: Box<dyn Stream> = match secure {
         true => Box::new(tls::connect(probe, host, Alpn::Http2).await?),
-        false => Box::new(stream::connect(probe, Talk::Freely).await?),
+        false => Box::new(stream::connect(probe, ConnectionUse::Freely).await?),
     };
     probe.sending(line);
     probe.waiting_for("HTTP/2 response");

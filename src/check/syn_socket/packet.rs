@@ -1,4 +1,4 @@
-//! The bytes of a `syn` probe and of its answer.
+//! The bytes of a `syn` probe and of its reply.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -46,14 +46,14 @@ pub fn ports_and_sequence(start: [u8; 8]) -> (u16, u16, u32) {
 
 /// A SYN+ACK or a RST+ACK.
 #[derive(Debug, PartialEq)]
-pub struct Answer {
+pub struct Reply {
     pub from: SocketAddr,
     pub to_port: u16,
     pub accepted: bool,
     acknowledged: u32,
 }
 
-impl Answer {
+impl Reply {
     /// A raw socket gives the IP header too for IPv4, but not for IPv6.
     pub fn parse(from: IpAddr, bytes: &[u8]) -> Option<Self> {
         let start = match from {

@@ -1,4 +1,4 @@
-//! The raw socket that `syn` probes share: it sends in batches and hands each answer to its probe.
+//! The raw socket that `syn` probes share: it sends in batches and hands each reply to its probe.
 
 use std::{
     cell::{Cell, RefCell},
@@ -18,7 +18,7 @@ use tokio::{
     sync::{Notify, SetOnce},
 };
 
-use super::packet::{self, Answer, Syn};
+use super::packet::{self, Reply, Syn};
 use crate::{
     check::{
         icmp_error::{self, FailedSends, IcmpError, LateErrors},
@@ -113,7 +113,7 @@ impl Raw {
         let mut inbox = Inbox::new();
         loop {
             tokio::select! {
-                // Answers first, so that they never pile up behind what is sent.
+                // NameVersions first, so that they never pile up behind what is sent.
                 biased;
                 Ok(ready) = self.socket.ready(Interest::READABLE | Interest::ERROR) => {
                     if self.read(ready, &mut inbox) {
@@ -161,7 +161,7 @@ impl Raw {
         }
     }
 
-    /// Reads some answers and errors, and says whether more may be waiting.
+    /// Reads some replies and errors, and says whether more may be waiting.
     fn read(&self, ready: Ready, inbox: &mut Inbox) -> bool {
         let errors = || {
             self.read_errors()
@@ -169,10 +169,10 @@ impl Raw {
                 .ok_or(io::ErrorKind::WouldBlock.into())
         };
         let more_errors = ready.is_error() && self.socket.try_io(Interest::ERROR, errors).is_ok();
-        let answers = self
+        let replies = self
             .socket
             .try_io(Interest::READABLE, || self.receive(inbox));
-        answers.is_ok() || more_errors
+        replies.is_ok() || more_errors
     }
 
     fn read_errors(&self) -> bool {
@@ -193,18 +193,17 @@ impl Raw {
         }
     }
 
-    /// Reads some answers, and gives `WouldBlock` if that was all of them.
+    /// Reads some replies, and gives `WouldBlock` if that was all of them.
     fn receive(&self, inbox: &mut Inbox) -> io::Result<()> {
         for _ in 0..4 * BURST / Inbox::CAPACITY {
             let count = match inbox.receive(self.socket.as_fd()) {
-                // An ICMP error fails one read, and answers may be waiting behind it.
+                // An ICMP error fails one read, and replies may be waiting behind it.
                 Err(error) if error.kind() != io::ErrorKind::WouldBlock => continue,
                 count => count?,
             };
             let packets = inbox.datagrams();
-            let answers =
-                packets.filter_map(|packet| Answer::parse(packet.from.ip(), packet.bytes));
-            answers.for_each(|answer| self.deliver(&answer));
+            let replies = packets.filter_map(|packet| Reply::parse(packet.from.ip(), packet.bytes));
+            replies.for_each(|reply| self.deliver(&reply));
             if count < Inbox::CAPACITY {
                 return Err(io::ErrorKind::WouldBlock.into());
             }
@@ -212,13 +211,13 @@ impl Raw {
         Ok(())
     }
 
-    fn deliver(&self, answer: &Answer) {
-        let handshake = self.pending.borrow().get(&answer.from).cloned();
+    fn deliver(&self, reply: &Reply) {
+        let handshake = self.pending.borrow().get(&reply.from).cloned();
         if let Some(handshake) = handshake
-            && handshake.port == answer.to_port
-            && answer.acknowledges(handshake.sequence)
+            && handshake.port == reply.to_port
+            && reply.acknowledges(handshake.sequence)
         {
-            let verdict = match answer.accepted {
+            let verdict = match reply.accepted {
                 true => Verdict::pass("SYN+ACK"),
                 false => Verdict::fail("connection refused"),
             };
@@ -244,7 +243,7 @@ fn local_address(socket: &Socket) -> io::Result<SocketAddr> {
     address.ok_or(io::ErrorKind::AddrNotAvailable.into())
 }
 
-/// One probe's wait for an answer.
+/// One probe's wait for an reply.
 pub struct Attempt<'a> {
     raw: &'a Raw,
     handshake: Rc<Handshake>,
@@ -271,7 +270,7 @@ impl Attempt<'_> {
         self.raw.routes.borrow_mut().remove(&ip);
     }
 
-    pub async fn answer(&self) -> Verdict {
+    pub async fn reply(&self) -> Verdict {
         self.handshake.verdict.wait().await.clone()
     }
 }

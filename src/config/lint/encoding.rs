@@ -5,14 +5,14 @@ use toml::de::DeValue;
 use crate::config::{
     read::walk::Value,
     secret,
-    text::{Guessed, latin1_byte},
+    text::{Latin1Bytes, latin1_byte},
 };
 
-pub fn lint(value: Value, guessed: &Guessed) {
+pub fn lint(value: Value, guessed: &Latin1Bytes) {
     visit("", value, guessed);
 }
 
-fn visit(key: &str, value: Value, guessed: &Guessed) {
+fn visit(key: &str, value: Value, guessed: &Latin1Bytes) {
     match value.raw() {
         DeValue::Array(_) => value.items().for_each(|item| visit(key, item, guessed)),
         DeValue::Table(_) => value

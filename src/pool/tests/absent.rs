@@ -5,7 +5,7 @@ use crate::{breaker::Mode, health::State};
 
 #[test]
 fn one_finishes_detecting_while_absent_and_is_usable_on_its_return() {
-    let mut rig = Rig::detecting(&[], "a");
+    let mut rig = Fixture::detecting(&[], "a");
     rig.list("b -a");
     rig.prove("a b");
     assert_eq!(
@@ -19,7 +19,7 @@ fn one_finishes_detecting_while_absent_and_is_usable_on_its_return() {
 
 #[test]
 fn its_connections_get_one_drain_timeout_which_a_return_cancels() {
-    let mut rig = Rig::healthy(&[], "a b");
+    let mut rig = Fixture::healthy(&[], "a b");
     let a = rig.server("a");
     rig.list("b -a");
     assert_eq!(
@@ -40,7 +40,7 @@ fn its_connections_get_one_drain_timeout_which_a_return_cancels() {
 #[test]
 fn it_keeps_operators_changes_unless_it_failed_a_probe() {
     for (passed, reached) in [(true, "b"), (false, "a b")] {
-        let rig = Rig::healthy(&[BREAKER], "a b");
+        let rig = Fixture::healthy(&[BREAKER], "a b");
         rig.edit("a", |edit| edit.weight = Some(0));
         rig.set_circuit("a", Mode::ForcedOpen);
         rig.list("b -a");
@@ -59,7 +59,7 @@ fn it_keeps_operators_changes_unless_it_failed_a_probe() {
 #[test]
 fn it_serves_until_a_successor_is_healthy() {
     for (passed, reached) in [(true, "new"), (false, "old")] {
-        let mut rig = Rig::healthy(&[], "old");
+        let mut rig = Fixture::healthy(&[], "old");
         rig.list("new -old");
         rig.probe("new", passed);
         assert_eq!(rig.reached(), "old");
@@ -73,12 +73,12 @@ fn it_serves_until_a_successor_is_healthy() {
 
 #[test]
 fn it_serves_a_name_whose_addresses_never_repeat() {
-    let mut rig = Rig::detecting(&[], "a");
+    let mut rig = Fixture::detecting(&[], "a");
     rig.list("b -a");
     rig.prove("a");
     rig.list("c -a -b");
     assert_eq!((&*rig.reached(), rig.server("a").cut_at()), ("a", None));
-    assert!(!rig.pool.is_unproven());
+    assert!(!rig.pool.is_detecting());
     rig.probe("b", true);
     rig.probe("a", false);
     assert_eq!(rig.reached(), "b");
@@ -86,7 +86,7 @@ fn it_serves_a_name_whose_addresses_never_repeat() {
 
 #[test]
 fn it_is_not_recalled_for_a_drain_nor_after_it_has_failed_a_probe() {
-    let rig = Rig::healthy(&[], "a b");
+    let rig = Fixture::healthy(&[], "a b");
     rig.list("b -a");
     rig.drain("b");
     assert_eq!(rig.reached(), "");
@@ -99,7 +99,7 @@ fn it_is_not_recalled_for_a_drain_nor_after_it_has_failed_a_probe() {
 
 #[test]
 fn it_serves_on_if_the_response_has_only_unusable_servers_but_not_if_it_has_none() {
-    let rig = Rig::healthy(&[], "good dead drained");
+    let rig = Fixture::healthy(&[], "good dead drained");
     rig.probe("dead", false);
     rig.drain("drained");
     rig.list("dead drained -good");
@@ -118,7 +118,7 @@ fn it_serves_on_if_the_response_has_only_unusable_servers_but_not_if_it_has_none
 
 #[test]
 fn a_return_begins_no_slow_start() {
-    let rig = Rig::healthy(&["slow_start = '1h'"], "a b");
+    let rig = Fixture::healthy(&["slow_start = '1h'"], "a b");
     rig.list("b -a");
     rig.list("a b");
     assert_eq!(rig.server("a").ramp_start.get(), None);

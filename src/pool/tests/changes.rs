@@ -8,7 +8,7 @@ use crate::{breaker::Mode, health::State};
 #[test]
 fn replaced_servers_serve_until_a_successor_is_judged_and_then_drain() {
     for passed in [true, false] {
-        let mut rig = Rig::healthy(&[], "old sick");
+        let mut rig = Fixture::healthy(&[], "old sick");
         let old = rig.server("old");
         rig.probe("sick", false);
         rig.list("new");
@@ -23,7 +23,7 @@ fn replaced_servers_serve_until_a_successor_is_judged_and_then_drain() {
 
 #[test]
 fn a_replaced_server_that_returns_has_its_state() {
-    let rig = Rig::healthy(&[], "a");
+    let rig = Fixture::healthy(&[], "a");
     let id = rig.server("a").id;
     rig.list("b");
     rig.list("a");
@@ -41,7 +41,7 @@ fn servers_are_held_only_for_successors_and_never_against_an_operator() {
         ..terms()
     };
     for (servers, terms, reached) in [("", terms(), ""), ("", awaiting, "a"), ("b", ordered, "")] {
-        let rig = Rig::healthy(&[], "a");
+        let rig = Fixture::healthy(&[], "a");
         rig.update(&specs(servers), terms);
         assert_eq!(rig.reached(), reached);
     }
@@ -55,7 +55,7 @@ fn another_address_or_host_under_one_name_is_another_server() {
         |spec| spec.host = Some("new.test".into()),
     ];
     for change in changes {
-        let (rig, mut specs) = (Rig::healthy(&[], "a"), specs("a"));
+        let (rig, mut specs) = (Fixture::healthy(&[], "a"), specs("a"));
         let old = rig.server("a");
         change(&mut specs[0]);
         rig.update(&specs, terms());
@@ -69,7 +69,7 @@ fn another_address_or_host_under_one_name_is_another_server() {
 #[test]
 fn a_changed_check_keeps_the_health_and_resets_the_counts() {
     let check = |path| format!("check = {{ path = '{path}', initial = 'healthy' }}");
-    let rig = Rig::detecting(&[&check("/")], "a");
+    let rig = Fixture::detecting(&[&check("/")], "a");
     rig.probe("a a", false);
     rig.reload(&[&check("/other")], "a");
     rig.probe("a a", false);
@@ -81,7 +81,7 @@ fn a_changed_check_keeps_the_health_and_resets_the_counts() {
 
 #[test]
 fn circuits_end_with_the_breaker() {
-    let rig = Rig::healthy(&[BREAKER], "a");
+    let rig = Fixture::healthy(&[BREAKER], "a");
     rig.set_circuit("a", Mode::ForcedOpen);
     rig.reload(&[], "a");
     let (circuit, weight) = (Some(Mode::Reset), Some(1));
@@ -98,8 +98,8 @@ fn circuits_end_with_the_breaker() {
 
 #[test]
 fn each_change_is_one_event_and_a_repeated_one_is_nothing() {
-    let rig = Rig::healthy(&[], "a");
-    let mut events = rig.pool.hub.events.subscribe();
+    let rig = Fixture::healthy(&[], "a");
+    let mut events = rig.pool.event_bus.events.subscribe();
     let order = |edit: &mut Edit| (edit.weight, edit.drained) = (Some(3), Some(true));
     rig.edit("a", order);
     let table = rig.pool.table();
@@ -117,9 +117,9 @@ fn each_change_is_one_event_and_a_repeated_one_is_nothing() {
 
 #[test]
 fn an_upgrade_keeps_sticky_clients_and_an_open_circuits_time() {
-    let mut rig = Rig::healthy(&["sticky.by = 'source_ip'", BREAKER], "a b c");
+    let mut rig = Fixture::healthy(&["sticky.by = 'source_ip'", BREAKER], "a b c");
     rig.lease("c").failed(rig.now);
-    let reach = |rig: &Rig, client| name(&rig.workers[0].pick(rig.ask(client)).unwrap());
+    let reach = |rig: &Fixture, client| name(&rig.workers[0].pick(rig.ask(client)).unwrap());
     let before = Vec::from_iter((0..20).map(|client| (client, reach(&rig, client))));
     rig.wait(9);
     let mut rig = rig.upgraded(rig.pool.settings(), &specs("a b c"));
@@ -133,7 +133,7 @@ fn an_upgrade_keeps_sticky_clients_and_an_open_circuits_time() {
 
 #[test]
 fn an_upgrade_to_a_quicker_check_shortens_the_detecting_period() {
-    let rig = Rig::detecting(&["check.interval = '1h'"], "a");
+    let rig = Fixture::detecting(&["check.interval = '1h'"], "a");
     let mut rig = rig.upgraded(settings(&[]), &specs("a"));
     rig.prove("a");
     assert_eq!(rig.reached(), "a");
@@ -141,7 +141,7 @@ fn an_upgrade_to_a_quicker_check_shortens_the_detecting_period() {
 
 #[test]
 fn an_upgrade_may_add_or_remove_the_check() {
-    let rig = Rig::detecting(&[], "a");
+    let rig = Fixture::detecting(&[], "a");
     let rig = rig.upgraded(settings(&["check.type = 'none'"]), &specs("a"));
     assert_eq!(rig.status("a").health, State::Disabled);
     let rig = rig.upgraded(settings(&[]), &specs("a"));
@@ -151,7 +151,7 @@ fn an_upgrade_may_add_or_remove_the_check() {
 #[test]
 fn an_operators_weight_yields_to_the_file_but_not_to_dns() {
     for (weight_from_dns, weight) in [(false, 20), (true, 0)] {
-        let (rig, mut specs) = (Rig::healthy(&[], "a"), specs("a"));
+        let (rig, mut specs) = (Fixture::healthy(&[], "a"), specs("a"));
         rig.edit("a", |edit| edit.weight = Some(0));
         (specs[0].weight, specs[0].weight_from_dns) = (20, weight_from_dns);
         rig.update(&specs, terms());
@@ -166,7 +166,7 @@ fn an_address_keeps_operators_changes_under_a_new_name_or_host() {
         |spec| spec.host = Some("new.test".into()),
     ];
     for change in changes {
-        let (rig, mut specs) = (Rig::healthy(&[BREAKER], "a"), specs("a"));
+        let (rig, mut specs) = (Fixture::healthy(&[BREAKER], "a"), specs("a"));
         rig.edit("a", |edit| {
             (edit.weight, edit.drained) = (Some(3), Some(true))
         });

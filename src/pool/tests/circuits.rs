@@ -6,23 +6,23 @@ use crate::breaker::Mode;
 const HALF: &str = "breaker = { consecutive_failures = 1, max_open_percent = 50 }";
 
 /// A request that every server fails, sent many times.
-fn fail_everywhere(rig: &Rig) {
+fn fail_everywhere(rig: &Fixture) {
     (0..20).for_each(|_| rig.pick().unwrap().failed(rig.now));
 }
 
-fn in_service(rig: &Rig) -> usize {
+fn in_service(rig: &Fixture) -> usize {
     rig.reached().split_whitespace().count()
 }
 
 #[test]
 fn servers_that_get_no_traffic_do_not_enlarge_the_share() {
-    let ways: [fn(&Rig, &str); 3] = [
+    let ways: [fn(&Fixture, &str); 3] = [
         |rig, name| rig.probe(name, false),
         |rig, name| rig.drain(name),
         |rig, name| rig.edit(name, |edit| edit.weight = Some(0)),
     ];
     for take_out in ways {
-        let rig = Rig::healthy(&[HALF], "a b c d");
+        let rig = Fixture::healthy(&[HALF], "a b c d");
         rig.list("a b c d detecting also-detecting");
         ["c", "d"].iter().for_each(|name| take_out(&rig, name));
         fail_everywhere(&rig);
@@ -32,7 +32,7 @@ fn servers_that_get_no_traffic_do_not_enlarge_the_share() {
 
 #[test]
 fn their_open_circuits_take_no_place_in_it_until_they_are_back() {
-    let rig = Rig::healthy(&[HALF], "a b c d");
+    let rig = Fixture::healthy(&[HALF], "a b c d");
     rig.lease("c").failed(rig.now);
     rig.set_circuit("d", Mode::ForcedOpen);
     rig.drain("c");
@@ -47,7 +47,7 @@ fn their_open_circuits_take_no_place_in_it_until_they_are_back() {
 
 #[test]
 fn while_failing_open_the_unhealthy_count() {
-    let rig = Rig::healthy(&[HALF], "a b c d");
+    let rig = Fixture::healthy(&[HALF], "a b c d");
     rig.probe("a b c d", false);
     fail_everywhere(&rig);
     assert_eq!(in_service(&rig), 2);
@@ -56,7 +56,7 @@ fn while_failing_open_the_unhealthy_count() {
 #[test]
 fn open_circuits_close_only_when_they_alone_would_refuse_everyone() {
     for (breaker, left) in [(HALF, "c"), (BREAKER, "")] {
-        let rig = Rig::healthy(&[breaker], "a b c d");
+        let rig = Fixture::healthy(&[breaker], "a b c d");
         rig.lease("c").failed(rig.now);
         rig.lease("d").failed(rig.now);
         rig.drain("a");
@@ -68,7 +68,7 @@ fn open_circuits_close_only_when_they_alone_would_refuse_everyone() {
 
 #[test]
 fn a_forced_circuit_is_never_closed() {
-    let rig = Rig::healthy(&[HALF], "a");
+    let rig = Fixture::healthy(&[HALF], "a");
     rig.set_circuit("a", Mode::ForcedOpen);
     assert_eq!(rig.reached(), "");
 }

@@ -8,20 +8,20 @@ const FIRST: &str = "check.initial = 'first_probe'";
 #[test]
 fn the_first_probe_decides_and_until_then_the_pool_neither_fails_open_nor_is_ready() {
     for (passed, reached) in [(true, "b"), (false, "a b")] {
-        let rig = Rig::detecting(&[FIRST], "a b");
+        let rig = Fixture::detecting(&[FIRST], "a b");
         rig.probe("a", false);
         assert_eq!(rig.status("a").health, State::Unhealthy);
         assert_eq!(rig.pool.urgent_probes(), [rig.server("b").id]);
-        assert!(rig.pool.is_unproven() && rig.reached().is_empty());
+        assert!(rig.pool.is_detecting() && rig.reached().is_empty());
         rig.probe("b", passed);
-        assert!(!rig.pool.is_unproven());
+        assert!(!rig.pool.is_detecting());
         assert_eq!(rig.reached(), reached);
     }
 }
 
 #[test]
 fn servers_whose_first_probes_end_one_after_another_do_not_ramp_up() {
-    let rig = Rig::detecting(&[FIRST, "slow_start = '1h'"], "a b");
+    let rig = Fixture::detecting(&[FIRST, "slow_start = '1h'"], "a b");
     rig.probe("a b", true);
     rig.list("a b c");
     rig.probe("c", true);
@@ -31,10 +31,10 @@ fn servers_whose_first_probes_end_one_after_another_do_not_ramp_up() {
 
 #[test]
 fn the_other_role_is_unhealthy_at_once_but_does_not_make_the_pool_ready() {
-    let mut rig = Rig::empty(with_role(Role::Replica, "detecting"), START);
+    let mut rig = Fixture::empty(with_role(Role::Replica, "detecting"), START);
     rig.list("a b");
     rig.see("a b=r b=r b=r");
-    assert!(rig.pool.is_unproven() && rig.status("a").has_other_role);
+    assert!(rig.pool.is_detecting() && rig.status("a").has_other_role);
     rig.wait(3);
     assert_eq!(rig.reached(), "b");
     rig.see("b");
@@ -49,7 +49,7 @@ fn the_other_role_is_unhealthy_at_once_but_does_not_make_the_pool_ready() {
 
 #[test]
 fn a_server_that_asks_to_be_drained_stays_so_while_it_stops() {
-    let rig = Rig::detecting(&["check.initial = 'healthy'"], "a b");
+    let rig = Fixture::detecting(&["check.initial = 'healthy'"], "a b");
     rig.find(
         "a",
         Findings {
@@ -74,7 +74,7 @@ fn a_server_that_asks_to_be_drained_stays_so_while_it_stops() {
 #[test]
 fn a_percentage_scales_any_weight() {
     for weight in [1, 10, 1000] {
-        let rig = Rig::healthy(&[], "a b");
+        let rig = Fixture::healthy(&[], "a b");
         for name in ["a", "b"] {
             rig.edit(name, |edit| edit.weight = Some(weight));
         }

@@ -7,13 +7,13 @@ fn many() -> String {
     (0..=SMALL).map(|n| format!("s{n} ")).collect()
 }
 
-fn in_table(rig: &Rig) -> usize {
+fn in_table(rig: &Fixture) -> usize {
     rig.pool.table().tiers[0].servers.len()
 }
 
 #[test]
 fn many_probes_make_one_table_but_an_operator_waits_for_none() {
-    let rig = Rig::healthy(&[], &many());
+    let rig = Fixture::healthy(&[], &many());
     let version = rig.pool.version.load(Relaxed);
     rig.probe("s0 s1 s2", false);
     keep(&rig);
@@ -25,18 +25,18 @@ fn many_probes_make_one_table_but_an_operator_waits_for_none() {
 
 #[test]
 fn it_is_unproven_until_its_table_has_a_server() {
-    let mut rig = Rig::detecting(&[], &many());
+    let mut rig = Fixture::detecting(&[], &many());
     rig.wait(1);
     rig.probe("s0", true);
-    assert!(rig.pool.is_unproven());
+    assert!(rig.pool.is_detecting());
     keep(&rig);
-    assert!(!rig.pool.is_unproven());
+    assert!(!rig.pool.is_detecting());
     assert_eq!(rig.reached(), "s0");
 }
 
 #[test]
 fn an_open_circuit_is_left_out_until_its_time_or_a_passing_probe() {
-    let mut rig = Rig::healthy(&[BREAKER, "strategy = 'failover'"], &many());
+    let mut rig = Fixture::healthy(&[BREAKER, "strategy = 'failover'"], &many());
     rig.lease("s0").failed(rig.now);
     rig.lease("s1").failed(rig.now);
     assert_eq!(rig.reached(), "s2");
@@ -54,8 +54,8 @@ fn an_open_circuit_is_left_out_until_its_time_or_a_passing_probe() {
 #[tokio::test]
 async fn the_keeper_wakes_for_a_change_and_for_a_circuits_time() {
     let breaker = "breaker = { consecutive_failures = 1, open_duration = '20ms' }";
-    let mut rig = Rig::healthy(&[breaker], &many());
-    let mut tables = rig.pool.hub.tables.subscribe();
+    let mut rig = Fixture::healthy(&[breaker], &many());
+    let mut tables = rig.pool.event_bus.tables.subscribe();
     tokio::spawn(rig.pool.clone().keep_current());
     rig.now = clock::now();
     rig.lease("s0").failed(rig.now);

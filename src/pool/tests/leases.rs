@@ -8,7 +8,7 @@ use super::*;
 fn counts_follow_the_leases_and_return_to_nothing() {
     for seed in 0..30 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let mut rig = Rig::healthy(&["max_connections = 2", BREAKER], "a b c");
+        let mut rig = Fixture::healthy(&["max_connections = 2", BREAKER], "a b c");
         let mut held = Vec::new();
         for _ in 0..200 {
             match random.u8(..8) {
@@ -39,7 +39,7 @@ fn counts_follow_the_leases_and_return_to_nothing() {
 
 #[test]
 fn an_abandoned_trial_frees_its_place_and_a_refused_one_takes_none() {
-    let mut rig = Rig::healthy(&["max_connections = 2", BREAKER], "a");
+    let mut rig = Fixture::healthy(&["max_connections = 2", BREAKER], "a");
     rig.lease("a").failed(rig.now);
     rig.wait(10);
     let trial = rig.pick().unwrap();
@@ -51,7 +51,7 @@ fn an_abandoned_trial_frees_its_place_and_a_refused_one_takes_none() {
 
 #[test]
 fn a_connection_counts_against_a_limit_that_comes_later() {
-    let rig = Rig::healthy(&[], "a");
+    let rig = Fixture::healthy(&[], "a");
     let open = rig.workers[0].pick(Ask {
         lasting: true,
         ..rig.ask(1)
@@ -73,7 +73,7 @@ impl Wake for Woken {
 
 #[test]
 fn a_removed_servers_leases_end_at_the_drain_timeout_and_nothing_is_left_of_it() {
-    let rig = Rig::healthy(&[], "a b");
+    let rig = Fixture::healthy(&[], "a b");
     let (mut lease, server) = (rig.lease("a"), Arc::downgrade(&rig.server("a")));
     let woken = Arc::new(Woken::default());
     let waker = Waker::from(woken.clone());
@@ -91,7 +91,7 @@ fn a_removed_servers_leases_end_at_the_drain_timeout_and_nothing_is_left_of_it()
 #[test]
 fn on_unhealthy_close_ends_the_earlier_leases_only() {
     for (key, cut) in [("on_unhealthy = 'close'", true), ("", false)] {
-        let mut rig = Rig::healthy(&[key], "a");
+        let mut rig = Fixture::healthy(&[key], "a");
         let earlier = rig.lease("a");
         rig.wait(1);
         rig.probe("a", false);

@@ -108,7 +108,7 @@ impl Model {
     }
 }
 
-fn take(step: Step, rig: &mut Rig, model: &mut Model) -> Option<()> {
+fn take(step: Step, rig: &mut Fixture, model: &mut Model) -> Option<()> {
     fn find(model: &mut Model, n: usize) -> Option<&mut Plain> {
         let mut all = model.listed.iter_mut().chain(&mut model.replaced);
         all.find(|it| it.name == NAMES[n])
@@ -168,7 +168,7 @@ proptest! {
         strategy in prop::sample::select(&["weighted_round_robin", "round_robin", "shuffle"][..]),
     ) {
         let keys = format!("fail_open = {fail_open}\nstrategy = '{strategy}'");
-        let (mut rig, mut model) = (Rig::detecting(&[&keys, BREAKER], ""), Model::default());
+        let (mut rig, mut model) = (Fixture::detecting(&[&keys, BREAKER], ""), Model::default());
         for step in steps {
             take(step, &mut rig, &mut model);
             prop_assert_eq!(rig.reached(), model.reached(fail_open));

@@ -3,14 +3,14 @@
 use super::*;
 use crate::health::State;
 
-fn cluster(probes: &str) -> Rig {
-    let mut rig = Rig::empty(with_role(Role::Primary, "first_probe"), START);
+fn cluster(probes: &str) -> Fixture {
+    let mut rig = Fixture::empty(with_role(Role::Primary, "first_probe"), START);
     rig.list("a b c");
     rig.see(probes);
     rig
 }
 
-fn choose(rig: &Rig, server: &str) -> Result<(), EditError> {
+fn choose(rig: &Fixture, server: &str) -> Result<(), EditError> {
     let edit = Edit {
         primary: true,
         ..Edit::default()
@@ -25,7 +25,7 @@ fn nobody_is_admitted_until_every_first_probe_has_ended() {
         (&*rig.reached(), rig.status("a").health),
         ("", State::Detecting)
     );
-    assert!(rig.pool.is_unproven());
+    assert!(rig.pool.is_detecting());
     rig.see("c=x");
     assert_eq!((&*rig.reached(), rig.status("a").reason), ("a", None));
 }
@@ -52,7 +52,7 @@ fn a_second_primary_takes_over_at_once_if_a_new_probe_of_the_first_does_not_pass
 
 #[test]
 fn a_refused_primary_waits_until_its_rival_is_a_replica_or_removed() {
-    let ends: [fn(&mut Rig); 2] = [|rig| rig.see("a=r"), |rig| rig.list("b c")];
+    let ends: [fn(&mut Fixture); 2] = [|rig| rig.see("a=r"), |rig| rig.list("b c")];
     for (probes, reached) in [("a b=r c=r b a", "a"), ("a b c=r", "")] {
         for end in ends {
             let mut rig = cluster(probes);
@@ -124,12 +124,15 @@ fn an_operator_chooses_among_primaries_and_the_loser_is_stale() {
     assert_eq!(rig.reached(), "");
     choose(&rig, "a").unwrap();
     assert_eq!(rig.reached(), "a");
-    assert_eq!(choose(&Rig::healthy(&[], "a"), "a"), Err(EditError::NoRole));
+    assert_eq!(
+        choose(&Fixture::healthy(&[], "a"), "a"),
+        Err(EditError::NoRole)
+    );
 }
 
 #[test]
 fn a_reload_that_asks_for_a_primary_starts_as_a_process_does() {
-    let mut rig = Rig::healthy(&[], "a b");
+    let mut rig = Fixture::healthy(&[], "a b");
     let open = ["a", "b"].map(|name| rig.lease(name));
     let settings = with_role(Role::Primary, "detecting");
     rig.pool.update(

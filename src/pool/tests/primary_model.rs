@@ -7,11 +7,11 @@ use super::*;
 const NAMES: [&str; 4] = ["a", "b", "c", "d"];
 
 struct World {
-    rig: Rig,
+    rig: Fixture,
     /// Each process that an upgrade replaced, with where it reads on in the notices.
-    old: Vec<(Rig, u64)>,
+    old: Vec<(Fixture, u64)>,
     /// Pools under their former names, whose workers still sweep.
-    renamed: Vec<Rig>,
+    renamed: Vec<Fixture>,
     notices: Notices,
     servers: String,
     /// What each server would tell a probe. `None` is down.
@@ -26,7 +26,7 @@ struct World {
 
 impl World {
     fn new(seed: u64, settings: &[Arc<Settings>; 2]) -> Self {
-        let rig = Rig::empty(settings[seed as usize % 2].clone(), START);
+        let rig = Fixture::empty(settings[seed as usize % 2].clone(), START);
         rig.list("a b c d");
         let mut roles = [Some(Role::Replica); 4];
         roles[0] = Some(Role::Primary);
@@ -72,7 +72,7 @@ impl World {
                     .rig
                     .upgraded(self.rig.pool.settings(), &specs(&self.servers));
                 next.pool
-                    .hub
+                    .event_bus
                     .to_old_processes
                     .get_or_init(|| self.notices.clone());
                 self.old
@@ -83,7 +83,7 @@ impl World {
                 let pool = Arc::new(self.rig.pool.rename("p", now));
                 let workers = [0, 1].map(|worker| Local::new(pool.clone(), worker));
                 self.renamed
-                    .push(mem::replace(&mut self.rig, Rig { pool, workers, now }));
+                    .push(mem::replace(&mut self.rig, Fixture { pool, workers, now }));
                 self.rig.list(&self.servers);
             }
             3 => self.rig.wait(1),

@@ -6,7 +6,7 @@ use super::*;
 
 const QUEUE: [&str; 2] = ["max_connections = 1", "queue = {}"];
 
-fn join<'a>(rig: &'a Rig, worker: usize, ask: Ask<'a>) -> Waiter<'a, Bare> {
+fn join<'a>(rig: &'a Fixture, worker: usize, ask: Ask<'a>) -> Waiter<'a, Bare> {
     let local = &rig.workers[worker];
     assert_eq!(local.pick(ask).err(), Some(Refusal::Full));
     Waiter::join(local, ask, ask.now, Duration::ZERO).unwrap()
@@ -26,7 +26,7 @@ fn served(waiter: &mut Waiter<Bare>) -> Lease<Bare> {
 
 #[test]
 fn a_place_goes_to_the_earliest_of_any_worker_and_past_one_that_leaves() {
-    let rig = Rig::healthy(&QUEUE, "a b/1");
+    let rig = Fixture::healthy(&QUEUE, "a b/1");
     let lease = rig.pick().unwrap();
     let [first, mut second, mut third] = [1, 0, 1].map(|worker| join(&rig, worker, rig.ask(1)));
     drop(lease);
@@ -43,7 +43,7 @@ fn a_place_goes_to_the_earliest_of_any_worker_and_past_one_that_leaves() {
 
 #[test]
 fn a_new_server_and_a_raised_limit_release_them_and_losing_every_server_refuses_them() {
-    let rig = Rig::healthy(&QUEUE, "a b");
+    let rig = Fixture::healthy(&QUEUE, "a b");
     rig.drain("b");
     let _held = rig.pick().unwrap();
     let mut waiters = [0; 4].map(|worker| join(&rig, worker, rig.ask(1)));
@@ -64,7 +64,7 @@ fn a_new_server_and_a_raised_limit_release_them_and_losing_every_server_refuses_
 #[test]
 fn a_circuit_that_takes_trials_again_releases_them() {
     let breaker = "breaker = { consecutive_failures = 1, max_open_percent = 100 }";
-    let rig = Rig::healthy(&[QUEUE[0], QUEUE[1], breaker], "a b");
+    let rig = Fixture::healthy(&[QUEUE[0], QUEUE[1], breaker], "a b");
     let _held = rig.lease("a");
     rig.lease("b").failed(rig.now);
     keep(&rig);
@@ -78,7 +78,7 @@ fn a_circuit_that_takes_trials_again_releases_them() {
 
 #[test]
 fn one_that_waited_sticks_to_the_server_that_it_got() {
-    let rig = Rig::healthy(&[QUEUE[0], QUEUE[1], "sticky.by = 'source_ip'"], "a b");
+    let rig = Fixture::healthy(&[QUEUE[0], QUEUE[1], "sticky.by = 'source_ip'"], "a b");
     let (a, b) = (rig.lease("a"), rig.lease("b"));
     let mut waiter = join(&rig, 0, rig.ask(9));
     drop(b);
@@ -92,7 +92,7 @@ fn one_that_waited_sticks_to_the_server_that_it_got() {
 
 #[test]
 fn they_follow_a_renamed_pool_and_outlast_a_removed_one_only_while_it_drains() {
-    let rig = Rig::healthy(&QUEUE, "a");
+    let rig = Fixture::healthy(&QUEUE, "a");
     let _held = rig.pick().unwrap();
     let [mut first, mut second] = [0, 1].map(|worker| join(&rig, worker, rig.ask(1)));
     let renamed = rig.pool.rename("q", rig.now);

@@ -3,14 +3,14 @@
 use super::*;
 use crate::breaker::Mode;
 
-fn listed(rig: &Rig) -> String {
+fn listed(rig: &Fixture) -> String {
     let servers = rig.pool.status(rig.now).servers;
     Vec::from_iter(servers.iter().map(|it| &*it.server.name)).join(" ")
 }
 
 #[test]
 fn one_stays_beside_a_server_that_cannot_take_its_traffic() {
-    let mishaps: [fn(&Rig); 5] = [
+    let mishaps: [fn(&Fixture); 5] = [
         |rig| rig.probe("other", false),
         |rig| rig.drain("other"),
         |rig| rig.edit("other", |edit| edit.weight = Some(0)),
@@ -18,7 +18,7 @@ fn one_stays_beside_a_server_that_cannot_take_its_traffic() {
         |rig| rig.set_circuit("other", Mode::ForcedOpen),
     ];
     for mishap in mishaps {
-        let mut rig = Rig::healthy(&[BREAKER], "old other");
+        let mut rig = Fixture::healthy(&[BREAKER], "old other");
         mishap(&rig);
         rig.list("new other");
         assert_eq!((&*rig.reached(), &*listed(&rig)), ("old", "new other old"));
@@ -36,7 +36,7 @@ fn one_goes_only_for_a_server_of_the_same_or_a_better_priority() {
         ("old other/1", "other/1", "other"),
         ("old other/1", "other/1 new/2", "other"),
     ] {
-        let rig = Rig::healthy(&[], before);
+        let rig = Fixture::healthy(&[], before);
         rig.list(after);
         assert_eq!(rig.reached(), reached, "{before} to {after}");
     }
@@ -44,7 +44,7 @@ fn one_goes_only_for_a_server_of_the_same_or_a_better_priority() {
 
 #[test]
 fn one_is_still_probed_and_can_be_drained_or_removed() {
-    let rig = Rig::healthy(&[], "a b c d");
+    let rig = Fixture::healthy(&[], "a b c d");
     rig.list("new");
     assert_eq!(rig.pool.probed_servers().len(), 5);
     rig.probe("a", false);
@@ -61,7 +61,7 @@ fn one_is_still_probed_and_can_be_drained_or_removed() {
 #[test]
 fn one_is_not_judged_by_a_check_that_was_written_for_its_successor() {
     for (check, probed) in [("check.path = '/new'", 1), ("check.interval = '9s'", 2)] {
-        let rig = Rig::healthy(&[], "old");
+        let rig = Fixture::healthy(&[], "old");
         rig.reload(&[check], "new");
         assert_eq!(rig.pool.probed_servers().len(), probed);
         assert_eq!(rig.reached(), "old");
@@ -70,7 +70,7 @@ fn one_is_not_judged_by_a_check_that_was_written_for_its_successor() {
 
 #[test]
 fn one_with_its_successors_name_is_listed_once_and_drained_with_it() {
-    let (rig, mut moved) = (Rig::healthy(&[], "a"), specs("a"));
+    let (rig, mut moved) = (Fixture::healthy(&[], "a"), specs("a"));
     moved[0].location = Location::new([127, 0, 0, 1].into(), Some(1));
     rig.update(&moved, terms());
     assert_eq!((&*rig.reached(), &*listed(&rig)), ("a", "a"));

@@ -4,18 +4,18 @@ use super::*;
 use crate::{clock::Shift, health::State};
 
 /// The pool of a process that starts from `rig`'s saved state, and has listed no server yet.
-fn restarted(rig: &Rig, is_recent: bool) -> Rig {
+fn restarted(rig: &Fixture, is_recent: bool) -> Fixture {
     let text = serde_json::to_string(&rig.pool.save_servers()).unwrap();
     let mut saved: Saved = serde_json::from_str(&text).unwrap();
     saved.after_restart(is_recent.then_some(Shift::new(rig.now, rig.now)));
-    let next = Rig::empty(rig.pool.settings(), rig.now);
+    let next = Fixture::empty(rig.pool.settings(), rig.now);
     next.pool.restore(saved, next.now);
     next
 }
 
 /// After each of the `earlier` rounds of probes comes a restart.
-fn primaries(earlier: &[&str], is_recent: bool) -> Rig {
-    let mut rig = Rig::empty(with_role(Role::Primary, "first_probe"), START);
+fn primaries(earlier: &[&str], is_recent: bool) -> Fixture {
+    let mut rig = Fixture::empty(with_role(Role::Primary, "first_probe"), START);
     rig.list("a b");
     for probes in earlier {
         rig.see(probes);
@@ -27,7 +27,7 @@ fn primaries(earlier: &[&str], is_recent: bool) -> Rig {
 
 #[test]
 fn old_state_gives_only_what_operators_set() {
-    let rig = Rig::healthy(&[BREAKER], "a b c d");
+    let rig = Fixture::healthy(&[BREAKER], "a b c d");
     rig.drain("a");
     rig.edit("b", |edit| edit.weight = Some(3));
     rig.set_circuit("c", breaker::Mode::ForcedOpen);
@@ -41,7 +41,7 @@ fn old_state_gives_only_what_operators_set() {
 
 #[test]
 fn a_drain_waits_for_its_name_to_resolve_through_further_restarts() {
-    let mut rig = Rig::healthy(&["check.type = 'none'"], "a b c");
+    let mut rig = Fixture::healthy(&["check.type = 'none'"], "a b c");
     rig.drain("a");
     let awaited = Terms {
         awaited: true,

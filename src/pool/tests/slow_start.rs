@@ -10,14 +10,14 @@ const KEYS: [&str; 3] = [
 ];
 
 /// How many of 100 requests go to `b`.
-fn share(rig: &Rig) -> usize {
+fn share(rig: &Fixture) -> usize {
     let picks = (0..100).map(|_| name(&rig.pick().unwrap()));
     picks.filter(|name| name == "b").count()
 }
 
 #[test]
 fn a_server_ramps_up_however_it_joins_others() {
-    type Change = fn(&mut Rig);
+    type Change = fn(&mut Fixture);
     let ways: [(Change, Change); 6] = [
         (|rig| rig.probe("b", false), |rig| rig.probe("b", true)),
         (
@@ -39,7 +39,7 @@ fn a_server_ramps_up_however_it_joins_others() {
         ),
     ];
     for (way, (leave, join)) in ways.into_iter().enumerate() {
-        let mut rig = Rig::detecting(&KEYS, "a b");
+        let mut rig = Fixture::detecting(&KEYS, "a b");
         leave(&mut rig);
         keep(&rig);
         rig.wait(10);
@@ -53,7 +53,7 @@ fn a_server_ramps_up_however_it_joins_others() {
 
 #[test]
 fn servers_that_start_together_do_not_ramp_up_so_a_later_one_gets_less() {
-    let rig = Rig::healthy(&["slow_start = '100s'"], "a b");
+    let rig = Fixture::healthy(&["slow_start = '100s'"], "a b");
     rig.drain("b");
     rig.edit("b", |edit| edit.drained = Some(false));
     assert!(share(&rig) < 20);
@@ -61,7 +61,7 @@ fn servers_that_start_together_do_not_ramp_up_so_a_later_one_gets_less() {
 
 #[test]
 fn a_reload_or_an_upgrade_neither_begins_nor_ends_a_ramp() {
-    let rig = Rig::detecting(&KEYS, "a");
+    let rig = Fixture::detecting(&KEYS, "a");
     rig.list("a b");
     rig.list("a b");
     let rig = rig.upgraded(rig.pool.settings(), &specs("a b"));

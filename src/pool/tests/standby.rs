@@ -8,7 +8,7 @@ const RANKED: [(&str, &str); 2] = [("", "a b/1 c/2"), ("strategy = 'failover'", 
 #[test]
 fn without_failback_traffic_stays_while_the_standby_is_usable() {
     for (strategy, servers) in RANKED {
-        let rig = Rig::healthy(&[strategy, "failback = false"], servers);
+        let rig = Fixture::healthy(&[strategy, "failback = false"], servers);
         assert_eq!(rig.reached(), "a");
         rig.probe("a b", false);
         rig.probe("b a", true);
@@ -28,7 +28,7 @@ fn without_failback_traffic_stays_while_the_standby_is_usable() {
 
 #[test]
 fn a_standby_keeps_no_traffic_that_never_moved_to_it() {
-    let mut rig = Rig::healthy(&["failback = false"], "b/1");
+    let mut rig = Fixture::healthy(&["failback = false"], "b/1");
     rig.list("a b/1");
     assert_eq!(rig.reached(), "b");
     rig.prove("a");
@@ -37,7 +37,7 @@ fn a_standby_keeps_no_traffic_that_never_moved_to_it() {
 
 #[test]
 fn an_open_circuit_moves_traffic_for_good_too() {
-    let mut rig = Rig::healthy(&["failback = false", BREAKER], "a b/1");
+    let mut rig = Fixture::healthy(&["failback = false", BREAKER], "a b/1");
     rig.lease("a").failed(rig.now);
     keep(&rig);
     rig.wait(10);
@@ -48,7 +48,7 @@ fn an_open_circuit_moves_traffic_for_good_too() {
 fn a_standbys_connections_are_closed_when_traffic_moves_back() {
     for (strategy, servers) in RANKED {
         for (key, closes) in [("on_outranked = 'close'", true), ("", false)] {
-            let mut rig = Rig::healthy(&[strategy, key], servers);
+            let mut rig = Fixture::healthy(&[strategy, key], servers);
             let first = rig.pick().unwrap();
             rig.probe("a", false);
             let standby = rig.pick().unwrap();
@@ -62,7 +62,7 @@ fn a_standbys_connections_are_closed_when_traffic_moves_back() {
 
 #[test]
 fn so_are_those_that_it_got_while_the_pool_failed_open() {
-    let mut rig = Rig::healthy(&["on_outranked = 'close'"], "a peer b/1");
+    let mut rig = Fixture::healthy(&["on_outranked = 'close'"], "a peer b/1");
     rig.probe("b peer a", false);
     let [peer, standby] = ["peer", "b"].map(|name| rig.lease(name));
     rig.wait(1);

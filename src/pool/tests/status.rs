@@ -5,7 +5,7 @@ use crate::breaker::Mode;
 
 #[test]
 fn responses_are_counted_by_class_across_workers() {
-    let rig = Rig::healthy(&[], "a");
+    let rig = Fixture::healthy(&[], "a");
     rig.lease("a").succeeded(secs(1), rig.now);
     assert_eq!(rig.status("a").responses, None);
     for (turn, status) in [101, 200, 204, 404, 503, 999].into_iter().enumerate() {
@@ -20,8 +20,8 @@ fn responses_are_counted_by_class_across_workers() {
 #[test]
 fn no_server_is_usable_exactly_when_the_pool_refuses() {
     let keys = [BREAKER, "max_connections = 2", "fail_open = false"];
-    let mut rig = Rig::healthy(&keys, "a b c d standby/1");
-    let expect = |rig: &Rig, usable: usize| {
+    let mut rig = Fixture::healthy(&keys, "a b c d standby/1");
+    let expect = |rig: &Fixture, usable: usize| {
         assert_eq!(rig.pool.status(rig.now).usable, usable);
         assert_eq!(rig.pick().is_ok(), usable > 0);
     };

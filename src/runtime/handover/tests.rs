@@ -10,7 +10,7 @@ use crate::{
     config,
     discovery::Discovery,
     net::listen::Transport,
-    pool::{Ask, Hub, Idle, Local, Pool, Settings},
+    pool::{Ask, EventBus, Idle, Local, Pool, Settings},
     runtime::pools::Pools,
 };
 
@@ -20,11 +20,11 @@ const V1_FLAGS: &str = include_str!("v1-flags.json");
 const THEN: Duration = Duration::from_secs(3750);
 
 /// What a new process makes of `V1`.
-fn restored() -> (BTreeMap<String, Arc<Pool>>, Discovery, Roster) {
+fn restored() -> (BTreeMap<String, Arc<Pool>>, Discovery, ServerOverrides) {
     let state = State::parse(V1.as_bytes()).unwrap();
     let config = config::parse(include_str!("v1.toml"), Path::new("/v1.toml")).unwrap();
     let discovery = Discovery::new(state.names);
-    let mut pools = Pools::new(Arc::new(Hub::new(1)), state.pools, state.roster);
+    let mut pools = Pools::new(Arc::new(EventBus::new(1)), state.pools, state.overrides);
     pools.prepare(&Arc::new(config.clone()), &discovery);
     let settings = |(name, config)| {
         (
@@ -38,7 +38,7 @@ fn restored() -> (BTreeMap<String, Arc<Pool>>, Discovery, Roster) {
     };
     let settings = config.pools.into_iter().map(settings).collect();
     pools.apply(&settings, &discovery, THEN);
-    (pools.by_name().clone(), discovery, pools.roster)
+    (pools.by_name().clone(), discovery, pools.overrides)
 }
 
 /// Whether `new` has all that `old` has, in any order. It may have more fields.
@@ -56,12 +56,12 @@ fn holds(new: &Value, old: &Value) -> bool {
 
 #[test]
 fn version_1_loses_nothing_on_its_way_through_a_process() {
-    let (pools, discovery, roster) = restored();
+    let (pools, discovery, overrides) = restored();
     let saved = pools.into_iter().map(|(name, it)| (name, it.save(THEN)));
     let again = State {
         pools: saved.collect(),
         names: discovery.save(),
-        roster,
+        overrides,
         ..State::parse(V1.as_bytes()).unwrap()
     };
     let flags = State::parse(V1_FLAGS.as_bytes()).unwrap();

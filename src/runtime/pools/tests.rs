@@ -27,7 +27,7 @@ fn host(server: &crate::pool::Server) -> u8 {
     ip.octets()[3]
 }
 
-struct Rig {
+struct Fixture {
     pools: Pools,
     dns: Discovery,
     /// The hosts that fail their probes.
@@ -35,10 +35,14 @@ struct Rig {
     now: Duration,
 }
 
-impl Rig {
+impl Fixture {
     fn new() -> Self {
         Self {
-            pools: Pools::new(Arc::new(Hub::new(1)), BTreeMap::new(), Roster::default()),
+            pools: Pools::new(
+                Arc::new(EventBus::new(1)),
+                BTreeMap::new(),
+                ServerOverrides::default(),
+            ),
             dns: Discovery::default(),
             down: BTreeSet::new(),
             // A dropped lease reads the real clock, which must never seem to be ahead of this one.
@@ -75,12 +79,12 @@ impl Rig {
     fn upgrade(&mut self, pools: &[(&str, &str)]) {
         let state = (
             self.pools.save(self.now),
-            &self.pools.roster,
+            &self.pools.overrides,
             self.dns.save(),
         );
         let handed = serde_json::to_string(&state).unwrap();
-        let (saved, roster, names) = serde_json::from_str(&handed).unwrap();
-        self.pools = Pools::new(Arc::new(Hub::new(1)), saved, roster);
+        let (saved, overrides, names) = serde_json::from_str(&handed).unwrap();
+        self.pools = Pools::new(Arc::new(EventBus::new(1)), saved, overrides);
         self.dns = Discovery::new(names);
         self.reload(pools);
     }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     clock::{self, Shift},
     discovery, pool,
-    runtime::roster::Roster,
+    runtime::overrides::ServerOverrides,
 };
 
 const VERSION: u32 = 1;
@@ -30,14 +30,15 @@ pub struct Contents {
     #[serde(default)]
     pub names: discovery::Saved,
     #[serde(default)]
-    pub roster: Roster,
+    #[serde(rename = "roster")]
+    pub overrides: ServerOverrides,
 }
 
 impl Contents {
     pub fn new(
         pools: BTreeMap<String, pool::Saved>,
         names: discovery::Saved,
-        roster: Roster,
+        overrides: ServerOverrides,
     ) -> Self {
         Self {
             version: VERSION,
@@ -45,7 +46,7 @@ impl Contents {
             monotonic: clock::now(),
             pools,
             names,
-            roster,
+            overrides,
         }
     }
 

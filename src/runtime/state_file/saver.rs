@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     clock,
-    pool::{Event, Hub},
+    pool::{Event, EventBus},
     runtime::handle::Vitals,
 };
 
@@ -25,7 +25,7 @@ const WRITE_PATIENCE: Duration = Duration::from_secs(2);
 const READ_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Saver {
-    hub: Arc<Hub>,
+    event_bus: Arc<EventBus>,
     vitals: Arc<Vitals>,
     active: Option<Active>,
     /// The file passes to this process, or back to it, from the other side of an upgrade.
@@ -45,9 +45,9 @@ struct Active {
 }
 
 impl Saver {
-    pub fn new(hub: Arc<Hub>, vitals: Arc<Vitals>, upgraded: bool) -> Self {
+    pub fn new(event_bus: Arc<EventBus>, vitals: Arc<Vitals>, upgraded: bool) -> Self {
         Self {
-            hub,
+            event_bus,
             vitals,
             active: None,
             is_heir: upgraded,
@@ -149,7 +149,7 @@ impl Saver {
             active: Some(active),
             is_due: false,
             not_before: self.not_before,
-            ..Self::new(self.hub.clone(), self.vitals.clone(), false)
+            ..Self::new(self.event_bus.clone(), self.vitals.clone(), false)
         })
     }
 
@@ -163,8 +163,8 @@ impl Saver {
         let (writer, found) = started.map_err(failed).ok()?;
         self.active = Some(Active {
             writer,
-            tables: self.hub.tables.subscribe(),
-            events: self.hub.events.subscribe(),
+            tables: self.event_bus.tables.subscribe(),
+            events: self.event_bus.events.subscribe(),
             late: 0,
         });
         Some(found)

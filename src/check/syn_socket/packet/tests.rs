@@ -27,7 +27,7 @@ fn a_syn_carries_its_label_and_a_valid_checksum() {
 #[test]
 fn only_an_answer_to_our_syn_counts() {
     let from = address("[::1]:80");
-    let parse = |flags, acknowledged| Answer::parse(from.ip(), &segment(flags, acknowledged));
+    let parse = |flags, acknowledged| Reply::parse(from.ip(), &segment(flags, acknowledged));
     let accepted = parse(TcpFlags::SYN | TcpFlags::ACK, 0).unwrap();
     assert_eq!((accepted.from, accepted.to_port), (from, 4000));
     assert!(accepted.accepted && accepted.acknowledges(u32::MAX) && !accepted.acknowledges(0));
@@ -43,8 +43,8 @@ fn ip_options_are_skipped_and_short_packets_ignored() {
     let from = address("127.0.0.1:80");
     let mut bytes = vec![0x46; 24];
     bytes.extend(segment(TcpFlags::SYN | TcpFlags::ACK, 1));
-    assert_eq!(Answer::parse(from.ip(), &bytes).unwrap().from, from);
+    assert_eq!(Reply::parse(from.ip(), &bytes).unwrap().from, from);
     for length in 0..bytes.len() {
-        assert_eq!(Answer::parse(from.ip(), &bytes[..length]), None);
+        assert_eq!(Reply::parse(from.ip(), &bytes[..length]), None);
     }
 }

@@ -87,7 +87,7 @@ fn step() -> impl Strategy<Value = Step> {
 }
 
 struct World {
-    rig: Rig,
+    rig: Fixture,
     pool: String,
     keys: String,
     file: File,
@@ -127,7 +127,11 @@ impl World {
         );
         // A second pool has some of the same servers, and so knows their health.
         let other = "servers = ['127.0.0.0:80', '127.0.0.1:80']";
-        let change = if upgrade { Rig::upgrade } else { Rig::reload };
+        let change = if upgrade {
+            Fixture::upgrade
+        } else {
+            Fixture::reload
+        };
         change(&mut self.rig, &[(&self.pool, &keys), ("other", other)]);
     }
 
@@ -257,7 +261,7 @@ proptest! {
              recover_on_check = false, max_open_percent = {percent} }}"
         );
         let (answer, last_seen) = Default::default();
-        let mut world = World { rig: Rig::new(), pool: "p".into(), keys, file, answer, last_seen };
+        let mut world = World { rig: Fixture::new(), pool: "p".into(), keys, file, answer, last_seen };
         world.load(false);
         for step in steps {
             let dead = world.dead();

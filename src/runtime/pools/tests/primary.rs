@@ -13,7 +13,7 @@ fn keys(servers: &str) -> String {
 }
 
 /// Probes each of a pool's servers. These hosts are primaries, and the others replicas.
-fn see(rig: &Rig, pool: &str, primaries: &[u8]) {
+fn see(rig: &Fixture, pool: &str, primaries: &[u8]) {
     let pool = rig.pool(pool);
     for server in pool.probed_servers() {
         let is_primary = primaries.contains(&host(&server));
@@ -37,16 +37,16 @@ fn a_notice_ends_only_its_own_pools_connections_in_an_old_process() {
         ("renamed", [false, true]),
         ("added", [false, false]),
     ] {
-        let mut old = Rig::new();
+        let mut old = Fixture::new();
         old.reload(&[("a", &keys), ("b", &keys)]);
         let open = ["a", "b"].map(|pool| {
             see(&old, pool, &[1]);
             old.leases(pool).next().unwrap()
         });
-        let (mut new, notices) = (Rig::new(), Notices::create().unwrap());
+        let (mut new, notices) = (Fixture::new(), Notices::create().unwrap());
         new.pools.saved = old.pools.save(old.now);
         new.pools
-            .hub
+            .event_bus
             .to_old_processes
             .get_or_init(|| notices.clone());
         new.reload(&[("a", &keys), ("renamed", &keys), ("added", &keys)]);
@@ -71,7 +71,7 @@ fn a_name_gives_a_pool_with_one_primary_addresses_of_one_family() {
         (keys("'web.test:80'"), vec![v6], vec![v6]),
         ("servers = 'web.test:80'".into(), vec![v4, v6], vec![v4, v6]),
     ] {
-        let mut rig = Rig::new();
+        let mut rig = Fixture::new();
         rig.reload(&[("p", &keys)]);
         let name = ServerAddress::Name("web.test".into(), Some(80));
         rig.dns.feed(
@@ -95,7 +95,7 @@ fn a_name_gives_a_pool_with_one_primary_addresses_of_one_family() {
 
 #[test]
 fn removing_a_rival_that_has_left_dns_drops_only_its_claim() {
-    let mut rig = Rig::new();
+    let mut rig = Fixture::new();
     rig.reload(&[("p", &keys("'web.test:80'"))]);
     rig.resolve(&[1, 2].into());
     see(&rig, "p", &[1, 2]);

@@ -4,7 +4,7 @@ use super::*;
 
 const THREE: &str = "servers = ['127.0.0.1:80', '127.0.0.2:80', '127.0.0.3:80']";
 
-fn drain(rig: &Rig, pool: &str, host: u8) {
+fn drain(rig: &Fixture, pool: &str, host: u8) {
     let edit = Edit {
         drained: Some(true),
         ..Edit::default()
@@ -16,8 +16,8 @@ fn drain(rig: &Rig, pool: &str, host: u8) {
 #[test]
 fn a_renamed_pool_keeps_its_state_in_a_reload_and_in_an_upgrade() {
     let keys = format!("{THREE}\nbreaker.consecutive_failures = 1");
-    for change in [Rig::reload, Rig::upgrade] {
-        let mut rig = Rig::new();
+    for change in [Fixture::reload, Fixture::upgrade] {
+        let mut rig = Fixture::new();
         rig.reload(&[("old", &keys)]);
         rig.add("old", 4);
         rig.down.insert(1);
@@ -32,7 +32,7 @@ fn a_renamed_pool_keeps_its_state_in_a_reload_and_in_an_upgrade() {
 
 #[test]
 fn its_connections_go_on_and_its_former_self_serves_until_the_workers_know() {
-    let mut rig = Rig::new();
+    let mut rig = Fixture::new();
     rig.reload(&[("old", THREE)]);
     rig.wait(2);
     let mut late_requests = rig.leases("old");
@@ -46,7 +46,7 @@ fn its_connections_go_on_and_its_former_self_serves_until_the_workers_know() {
 
 #[test]
 fn pools_of_the_same_servers_are_told_apart_by_their_listeners() {
-    let mut rig = Rig::new();
+    let mut rig = Fixture::new();
     rig.reload(&[("a", THREE), ("b", THREE)]);
     rig.wait(2);
     drain(&rig, "a", 1);
@@ -59,14 +59,14 @@ fn pools_of_the_same_servers_are_told_apart_by_their_listeners() {
 fn a_rename_may_come_with_any_other_edit() {
     let rechecked = format!("{THREE}\ncheck.path = '/other'");
     let grown = "servers = ['127.0.0.1:80', '127.0.0.2:80', '127.0.0.7:80', '127.0.0.8:80', '127.0.0.9:80']";
-    for change in [Rig::reload, Rig::upgrade] {
+    for change in [Fixture::reload, Fixture::upgrade] {
         for (keys, reached) in [
             (&*rechecked, &[2, 3][..]),
             (grown, &[2]),
             ("servers = ['127.0.0.9:80']", &[2, 3]),
             ("servers = ['web.test:80']", &[2, 3]),
         ] {
-            let mut rig = Rig::new();
+            let mut rig = Fixture::new();
             rig.reload(&[("old", THREE)]);
             rig.wait(2);
             drain(&rig, "old", 1);
@@ -79,7 +79,7 @@ fn a_rename_may_come_with_any_other_edit() {
 #[test]
 fn a_pool_of_mostly_other_servers_behind_another_listener_is_a_new_one() {
     let others = "servers = ['127.0.0.1:80', '127.0.0.8:80', '127.0.0.9:80']";
-    let (mut rig, kept) = (Rig::new(), ("kept", "servers = ['127.0.0.7:80']"));
+    let (mut rig, kept) = (Fixture::new(), ("kept", "servers = ['127.0.0.7:80']"));
     rig.reload(&[("old", THREE), kept]);
     rig.add("old", 4);
     rig.wait(2);
@@ -89,7 +89,7 @@ fn a_pool_of_mostly_other_servers_behind_another_listener_is_a_new_one() {
 
 #[test]
 fn pools_that_swap_their_servers_know_their_health() {
-    let (mut rig, other) = (Rig::new(), "servers = ['web.test:80']");
+    let (mut rig, other) = (Fixture::new(), "servers = ['web.test:80']");
     rig.reload(&[("a", THREE), ("b", other)]);
     rig.resolve(&[8, 9].into());
     rig.down.extend([1, 9]);

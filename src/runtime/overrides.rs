@@ -11,7 +11,7 @@ const MOST: usize = 100_000;
 
 /// By pool and server name. An upgrade hands it over, so later releases must read it.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Roster(BTreeMap<String, BTreeMap<String, Change>>);
+pub struct ServerOverrides(BTreeMap<String, BTreeMap<String, Change>>);
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Change {
@@ -38,7 +38,7 @@ impl From<&Server> for Listing {
     }
 }
 
-impl Roster {
+impl ServerOverrides {
     /// Adds or replaces a server, or with `None` removes it. False if there is no room.
     pub fn set(
         &mut self,
