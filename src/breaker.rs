@@ -72,7 +72,7 @@ pub enum Outcome {
     Neutral,
 }
 
-/// Leave for one call. It counts only while the circuit stays in the state that gave it.
+/// Permission for one call. It counts only while the circuit stays in the state that gave it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Permit {
     generation: u32,

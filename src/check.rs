@@ -64,7 +64,7 @@ impl Checker {
         let (report, started) = std::sync::mpsc::channel();
         let run = move || {
             let mut builder = Builder::new_current_thread();
-            // After a stall, every reply that has come is seen before any timeout.
+            // After a stall, every reply that has come is read before any timeout.
             builder.max_io_events_per_tick(max_sockets() + 64);
             match builder.enable_all().build_local(LocalOptions::default()) {
                 Ok(runtime) => {

@@ -22,7 +22,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use self::{command::print, file::File};
 use crate::config;
 
-/// A layer-4/7 load balancer that can always say why a server is out.
+/// A layer-4/7 load balancer that can always say why a server gets no traffic.
 #[derive(Parser)]
 #[command(
     name = "evenkeel",
@@ -49,7 +49,7 @@ enum Command {
     },
     /// Check a file and its certificates, without touching the network
     Validate(validate::Options),
-    /// Probe each server once, and say what came of it
+    /// Probe each server once, and print the results
     Probe {
         #[command(flatten)]
         file: File,

@@ -108,7 +108,7 @@ impl Drop for Task {
 }
 
 impl Discovery {
-    /// Saved names have their answers at once, and are looked up again as soon as they are watched.
+    /// Saved names have their addresses at once, and are looked up again as soon as they are watched.
     pub fn new(saved: Saved) -> Self {
         let mut discovery = Self::default();
         let mut absent = HashMap::<_, _>::from_iter(saved.absent);
@@ -132,7 +132,7 @@ impl Discovery {
         discovery
     }
 
-    /// Sets all the names to follow. Those already known keep their answers, and also their
+    /// Sets all the names to follow. Those already known keep their addresses, and also their
     /// schedule unless `dns` has changed.
     pub fn watch(&mut self, dns: &Dns, names: HashSet<ServerAddress>) {
         let wanted: HashSet<_> = names.iter().filter_map(Question::of).collect();

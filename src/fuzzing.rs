@@ -185,7 +185,7 @@ pub fn http_response(bytes: &[u8]) {
     }
 }
 
-/// A packet from a raw socket of either family. It never answers two distant probes.
+/// A packet from a raw socket of either family. It never matches two unrelated probes.
 pub fn syn_reply(bytes: &[u8]) {
     for from in [IpAddr::V4(Ipv4Addr::LOCALHOST), Ipv6Addr::LOCALHOST.into()] {
         if let Some(answer) = SynReply::parse(from, bytes) {

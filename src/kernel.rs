@@ -1,4 +1,4 @@
-//! Kernel forwarding: one nftables table, kept in step with who gets traffic.
+//! Kernel forwarding: one nftables table, kept in step with server selection.
 //!
 //! Rules are written through `nft`. Counters and conntrack are read over netlink, so no program
 //! runs while nothing changes.

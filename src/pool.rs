@@ -1,4 +1,4 @@
-//! Servers, their live state, and who gets traffic.
+//! Servers, their live state, and server selection.
 //!
 //! A [`Pool`] lives as long as its name is configured. Probes, operators and DNS change its
 //! members under a lock; workers see only the immutable [`Table`] that each change publishes.
@@ -228,7 +228,7 @@ impl Pool {
         probed.map(|member| member.server.clone()).collect()
     }
 
-    /// Who gets traffic now.
+    /// The servers that get traffic now.
     pub fn table(&self) -> Arc<Table> {
         self.table.load_full()
     }

@@ -107,7 +107,7 @@ pub struct Runtime {
 }
 
 impl Runtime {
-    /// Serves until it is stopped or succeeded. `alive` says whether the admin thread still is.
+    /// Serves until it is stopped or a new process takes over. `alive` says whether the admin thread still is.
     pub async fn run(mut self, alive: impl Fn() -> bool) -> Result<(), String> {
         let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -135,7 +135,7 @@ impl Runtime {
                     sleep_until(dns_rest).await;
                     self.discovery.changed().await;
                 } => {
-                    // However much the answers chatter, they take a tenth of a core at most.
+                    // However often DNS responses change, applying them takes a tenth of a core at most.
                     let start = Instant::now();
                     self.follow_dns();
                     self.show();

@@ -87,7 +87,7 @@ impl Sink {
         self.wake(&mut queue);
     }
 
-    /// Waits until everything is written, or the output has had its time.
+    /// Waits until everything is written, or the output has timed out.
     pub fn flush(&self) {
         let began = Instant::now();
         loop {

@@ -16,7 +16,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// Not to be kept over a wait: it holds the admin sockets open.
+    /// Not to be kept across an await: it holds the admin sockets open.
     pub fn snapshot(&self) -> Arc<Snapshot> {
         self.handle.snapshot.borrow().clone()
     }

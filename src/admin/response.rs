@@ -134,7 +134,7 @@ impl Writer {
         let _ = serde_json::to_writer(&mut self.buffer, value);
     }
 
-    /// Sends what has gathered, if that makes a piece.
+    /// Sends the buffer once it holds a whole chunk.
     pub async fn pace(&mut self) -> Result<(), Gone> {
         if self.buffer.len() >= PIECE {
             self.flush().await?;
@@ -144,7 +144,7 @@ impl Writer {
 
     pub async fn flush(&mut self) -> Result<(), Gone> {
         self.send(false).await?;
-        // Other clients have their turn between two pieces, and so has a worker on this core.
+        // Yields between chunks, to other clients and to a worker on this core.
         std::thread::yield_now();
         tokio::task::yield_now().await;
         Ok(())

@@ -83,7 +83,7 @@ pub async fn respond(client: &Connection, request: Request<Incoming>) -> Respons
     }
 }
 
-/// A browser cannot send a token with an address, so it gets the empty page, which asks for it.
+/// A browser cannot send a token when it opens a URL, so it gets the empty page, which asks for it.
 fn challenge(request: &Parts, failure: Failure) -> Response {
     let accept = request.headers.get(header::ACCEPT);
     let wants_page = accept.is_some_and(|value| value.as_bytes().starts_with(b"text/html"));

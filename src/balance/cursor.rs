@@ -1,4 +1,4 @@
-//! A worker's place in the rotation, and its source of chance.
+//! A worker's place in the rotation, and its random number generator.
 
 use fastrand::Rng;
 
@@ -11,7 +11,7 @@ pub struct Cursor {
     turn: u64,
     /// The length of the cycle that `turn` counts in; zero before the first pick.
     cycle: u64,
-    /// Decides the order of the deck that is being dealt.
+    /// Seeds the order of the current shuffled cycle.
     deck: u64,
 }
 
@@ -49,7 +49,7 @@ impl Cursor {
         if self.cycle != cycle || self.turn == 0 {
             (self.cycle, self.turn, self.deck) = (cycle, 0, self.random());
         }
-        // The swap-or-not shuffle finds one card of a permutation without storing the deck.
+        // The swap-or-not shuffle finds one element of a permutation without storing it.
         let mut card = self.next_turn(cycle);
         for round in 0..16 {
             let seed = mix(self.deck, round);

@@ -73,7 +73,7 @@ pub fn latency(schedule: &Schedule, cursor: &mut Cursor, c: &mut impl Candidates
             return Some(first);
         }
         let mut latencies = [c.latency(first), c.latency(second)];
-        // A server that has yet to answer is not thereby fast: load alone decides.
+        // A server that has not responded yet does not count as fast: load alone decides.
         if latencies.contains(&Duration::ZERO) {
             latencies = [Duration::ZERO; 2];
         }

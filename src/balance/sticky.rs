@@ -59,7 +59,7 @@ impl StickyTable {
     pub fn put(&self, ip: IpAddr, server: u64, now: Duration, ttl: Duration) {
         let ip = ip.to_canonical();
         let mut shard = self.shard(ip);
-        // Two out for one in, so expired clients go without a timer or a long pause.
+        // Each insertion removes up to two expired clients, so they go without a timer or a long pause.
         for _ in 0..2 {
             if let Some(slot) = shard.oldest
                 && shard.clients[slot as usize].expires <= now

@@ -1,5 +1,5 @@
-//! A circuit that workers share: the state machine behind a lock, and a word that lets the calls
-//! of a closed circuit pass that lock by.
+//! A circuit that workers share: the state machine behind a lock, and an atomic word that lets the calls
+//! of a closed circuit skip that lock.
 
 use std::{sync::PoisonError, time::Duration};
 
@@ -202,7 +202,7 @@ impl Circuit {
         });
     }
 
-    /// Closes a circuit that opened by itself, because too many are out.
+    /// Closes a circuit that opened by itself, because too many are open.
     pub fn close_excess(&self) -> Option<Change> {
         self.change(|locked| {
             locked.machine.close_excess();

@@ -1,4 +1,4 @@
-//! The states of a circuit and the moves between them, for one thread at a time.
+//! The states of a circuit and the transitions between them, for one thread at a time.
 
 use std::time::Duration;
 
@@ -11,12 +11,12 @@ use crate::config::{Breaker, HalfOpenRule, Window};
 #[derive(Debug, Default)]
 pub struct Machine {
     phase: Phase,
-    /// Goes up with each move, which voids the permits given before it.
+    /// Goes up with each transition, which invalidates the permits given before it.
     generation: u32,
     /// Failed rounds of trials since the circuit was last closed.
     reopenings: u32,
     reason: String,
-    /// The latest move worth telling of, until someone takes it.
+    /// The latest transition to report, until it is taken.
     news: Option<State>,
 }
 
@@ -80,7 +80,7 @@ impl Machine {
         }
     }
 
-    /// Makes the moves that a timer would have made by `now`.
+    /// Makes the transitions that a timer would have made by `now`.
     pub fn catch_up(&mut self, cfg: &Breaker, now: Duration) {
         if let Phase::HalfOpen(trials) = &self.phase
             && let Some((_, start)) = trials.running.first()

@@ -1,4 +1,4 @@
-//! How many of a pool's circuits are out, for `max_open_percent`.
+//! How many of a pool's circuits are open, for `max_open_percent`.
 
 use super::sync::{
     Arc,
@@ -26,7 +26,7 @@ impl Share {
         self.servers.load(Relaxed).saturating_mul(percent as usize) / 100
     }
 
-    /// A place, unless that would put more than `percent` of the pool out.
+    /// Counts one more open circuit, unless more than `percent` of the pool would be open.
     pub(super) fn take(&self, percent: u32) -> Option<Place> {
         if percent >= 100 {
             return Some(self.force());

@@ -29,14 +29,14 @@ pub async fn probe(probe: &Probe<'_>, check: &HttpCheck, secure: bool) -> Step<(
         headers: &check.headers,
     };
     let request = head.request(probe)?;
-    // The rarer ways are boxed, to keep the plain one small.
+    // The rarer paths are boxed, to keep the future of a plain HTTP/1 probe small.
     match check
         .http_version
         .unwrap_or(probe.settings.config.http_version)
     {
         HttpVersion::Http1 if !secure => {
             let mut stream = stream::connect(probe, ConnectionUse::OneRequest).await?;
-            // The whole answer is read, so dropping the socket sends FIN.
+            // The whole response is read, so dropping the socket sends FIN.
             http1::exchange(probe, &mut stream, request, check).await
         }
         HttpVersion::Http1 => {

@@ -2,7 +2,7 @@
 
 use rustix::process::{Resource, getrlimit};
 
-/// Probes started before answers are read again, so that they fit a shared socket's buffer.
+/// Probes started before replies are read again, so that they fit a shared socket's buffer.
 pub const BURST: usize = 64;
 
 /// The most descriptors that probes hold at once.

@@ -8,7 +8,7 @@ use crate::config::{Check, CheckKind};
 const SLACK: Duration = Duration::from_millis(20);
 
 /// The span over which new servers' first probes are spread: the first interval, less some room
-/// for the probes themselves, so that the last server too is proven when its detecting period ends.
+/// for the probes themselves, so that the last server too has passed its checks when its detecting period ends.
 pub fn first_window(check: &Check) -> Duration {
     let room = match &check.kind {
         // Silence is a pass, so each probe takes its whole timeout.

@@ -34,7 +34,7 @@ use crate::{
 
 /// Probes in flight on shared sockets, where each costs only memory.
 const MAX_SHARED: usize = 65_536;
-/// A trouble is logged again only after it has been absent this long.
+/// A problem is logged again only after it has been absent this long.
 const QUIET: Duration = Duration::from_secs(60);
 
 /// A place in the heap, earliest first.
@@ -269,7 +269,7 @@ impl Scheduler {
     }
 }
 
-/// A probe in flight. Its drop books the next one, however this one ended.
+/// A probe in flight. Dropping it schedules the next one, however this one ended.
 struct RunningProbe {
     scheduler: Rc<Scheduler>,
     entry: Rc<Entry>,

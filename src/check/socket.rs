@@ -1,4 +1,4 @@
-//! Opening a probe's socket, and telling this host's passing troubles from lasting ones.
+//! Opening a probe's socket, and telling this host's temporary errors from permanent ones.
 
 use std::{
     io,

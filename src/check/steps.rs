@@ -81,7 +81,7 @@ async fn take(
         {
             Ok(1..) => {}
             Err(error) if searched == 0 => return Err(error.into()),
-            // What the server said tells more than how it hung up.
+            // The server's reply is a better reason than the way it closed.
             _ => return Err(Verdict::fail(mismatch)),
         }
     }

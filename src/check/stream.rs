@@ -1,4 +1,4 @@
-//! A probe's connection: made, introduced by the PROXY protocol, and closed politely.
+//! A probe's connection: opened, sent a PROXY header, and closed cleanly.
 
 use std::{
     io,

@@ -1,4 +1,4 @@
-//! The `syn` check: a SYN from a raw socket. This host's kernel replies the SYN+ACK with RST.
+//! The `syn` check: a SYN from a raw socket. This host's kernel responds to the SYN+ACK with RST.
 
 use std::time::Duration;
 

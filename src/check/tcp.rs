@@ -21,7 +21,7 @@ pub async fn half_open(probe: &Probe<'_>) -> Step<()> {
         socket.set_tcp_quickack(false)?;
         socket.set_linger(Some(Duration::ZERO))
     })?;
-    // By the end of this burst of probes a near server has answered, and needs no place in epoll.
+    // By the end of this burst of probes a nearby server has replied, so its socket need not enter epoll.
     yield_now().await;
     if socket.peer_addr().is_ok() {
         drop(socket);
@@ -67,7 +67,7 @@ async fn expect(probe: &Probe<'_>, stream: &mut impl Stream, wanted: &[u8]) -> S
             Ok(1..) if search.finds(&piece) => return Ok(Verdict::pass("the reply matches")),
             Ok(1..) => probe.at_timeout(Verdict::fail(search.mismatch())),
             Err(error) if search.is_empty() => return Err(error.into()),
-            // What the server said tells more than how it hung up.
+            // The server's reply is a better reason than the way it closed.
             _ => break,
         }
     }

@@ -96,7 +96,7 @@ async fn answer(name: &'static str, listener: TcpListener) -> io::Result<()> {
     }
 }
 
-/// Sends six requests a second, and says who answered and what the metrics hold.
+/// Sends six requests a second, and says which server responded and what the metrics hold.
 fn browse(listen: SocketAddr, admin: SocketAddr) {
     while !get(admin, "/readyz")
         .first()

@@ -50,7 +50,7 @@ section! {
             read |table, _| Some(table.value("path_regex")?.regex(false).map(Pattern));
         /// Where matching traffic goes.
         pool: Option<String> = Unset, Text, read |table, _| Some(pool_name(table.value("pool")?));
-        /// NameVersions with a redirect, in place of pool.
+        /// Responds with a redirect, in place of pool.
         redirect: Option<Redirect> = Unset, REDIRECT, fits http,
             read |table, _| (!table.has("pool")).then(|| table.get("redirect"));
         /// Responds without asking a server, in place of pool.

@@ -110,7 +110,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, &'static str>
         .map_err(|_| BROKEN)
 }
 
-/// Keeps what is valid UTF-8, since a file may have been through two editors.
+/// Keeps what is valid UTF-8, since a file may mix two encodings.
 fn latin1(bytes: &[u8]) -> (String, Latin1Bytes) {
     let (mut text, mut guessed) = (String::with_capacity(bytes.len()), Latin1Bytes::default());
     for chunk in bytes.utf8_chunks() {

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::{Endpoint, Question};
 use crate::clock::Shift;
 
-/// How long records outlast the first answer that says there are none.
+/// How long records outlast the first response that says there are none.
 const GRACE: Duration = Duration::from_secs(30);
 const MIN_TTL: Duration = Duration::from_secs(1);
 const MAX_TTL: Duration = Duration::from_secs(300);
@@ -100,7 +100,7 @@ impl<T: Clone + Ord> Kept<T> {
         match reply {
             Reply::Found(records, _) => {
                 self.records.clone_from(records);
-                // Nameservers rotate their answers.
+                // Nameservers rotate their records.
                 self.records.sort();
                 self.gone_since = None;
             }

@@ -32,7 +32,7 @@ const PROTOCOL_NUMBER: u16 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stage {
-    /// A SYN with no answer yet.
+    /// A SYN with no reply yet.
     Calling,
     /// Every UDP flow, and TCP until both sides have closed.
     Open,

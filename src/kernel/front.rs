@@ -49,7 +49,7 @@ struct Known {
     server: Option<Arc<Server>>,
     /// When the connections to such a server end.
     deadline: Option<Duration>,
-    /// The last cut that was carried out, and the one that a walk is carrying out.
+    /// The last reset of its connections that was carried out, and the one in progress.
     cut: Option<Duration>,
     cutting: Option<Duration>,
     listed: bool,
@@ -136,14 +136,14 @@ impl KernelListener {
     }
 
     pub fn orders(&mut self, listening: bool, now: Duration) -> Group {
-        // After a restart nobody is proven yet, and the flows have nowhere better to go.
+        // After a restart no server has passed its health checks yet, and the flows have nowhere better to go.
         let waiting = self.forward.pool.is_detecting();
         let fail_open = self.table.as_ref().is_some_and(|table| table.fail_open);
         let fates = self.known.iter_mut().map(|(target, known)| {
             let server = known.server.as_ref();
             let stays = server.is_some_and(|server| server.keeps_sessions());
             let removed = server.is_some_and(|server| server.is_removed());
-            // A cut waits until the rules no longer send the server new flows.
+            // Resetting its connections waits until the rules no longer send the server new flows.
             let wait = (stays && !fail_open).then_some(PUBLISHING);
             let cut_at = server.map_or(known.deadline, |server| server.cut_at());
             let due = |at: &Duration| at.saturating_add(wait.unwrap_or_default()) <= now;
@@ -262,7 +262,7 @@ impl Known {
 
     fn set_open(&mut self, open: u64) {
         match &self.server {
-            // A server gets its tallies only with its first traffic.
+            // A server gets its counters only with its first traffic.
             Some(server) if open != self.open => {
                 set_share(&server.kernel_tally().active, &mut self.open, open);
             }

@@ -1,4 +1,4 @@
-//! Requests to netfilter over netlink, and the attributes in its answers.
+//! Requests to netfilter over netlink, and the attributes in its replies.
 
 use std::{io, os::fd::OwnedFd, time::Duration};
 
@@ -39,7 +39,7 @@ impl Netlink {
     }
 
     /// Calls `each` with the family and attributes of every match. After an error the socket may
-    /// hold the rest of the answer.
+    /// hold the rest of the reply.
     pub fn dump(&mut self, request: Request, each: impl FnMut(u8, Attributes)) -> io::Result<()> {
         self.exchange(request, libc::NLM_F_DUMP, each)
     }

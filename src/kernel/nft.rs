@@ -27,7 +27,7 @@ pub async fn run(script: &str) -> Result<(), String> {
     finish(command(script, &[])).await
 }
 
-/// Has the kernel try the script and take it back.
+/// Has the kernel check the script without committing it.
 pub async fn check(script: &str) -> Result<(), String> {
     finish(command(script, &["--check"])).await
 }

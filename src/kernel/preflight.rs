@@ -100,7 +100,7 @@ fn usable(pool: &Pool, family: Family) -> Vec<Usable> {
     usable.collect()
 }
 
-/// Each goes on from "kernel forwarding needs".
+/// Each completes the sentence "kernel forwarding needs".
 pub fn address_problems(
     name: &str,
     listener: &Listener,

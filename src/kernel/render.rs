@@ -52,7 +52,7 @@ pub fn table(views: &[View], draining: &[Route], listening: bool) -> Ruleset {
             masquerade.push(format!("{flow} masquerade"));
         } else {
             if family == Family::V4 {
-                // No server could answer that address.
+                // No server could reply to that address.
                 masquerade.push(format!("{flow} ip saddr 127.0.0.0/8 masquerade"));
             }
             masquerade.push(format!("{flow} return"));

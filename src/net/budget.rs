@@ -92,7 +92,7 @@ pub fn resize(reserve: usize) {
     }
 }
 
-/// Says, once an episode, that traffic is being turned away for want of something.
+/// Logs, once for each shortage, that traffic is being refused for lack of a resource.
 pub fn shed(cause: &dyn Display) {
     if episode::begins("shortage", clock::now()) {
         tracing::warn!(

@@ -143,7 +143,7 @@ pub fn abort(stream: &TcpStream) {
     let _ = SockRef::from(stream).set_linger(Some(Duration::ZERO));
 }
 
-/// Shows `decide` the bytes that have arrived, leaving them unread, until it has an answer.
+/// Shows `decide` the bytes that have arrived, leaving them unread, until it decides.
 /// Gives `None` if they end first, or fill the buffer.
 pub async fn peek<T>(
     stream: &TcpStream,

@@ -14,7 +14,7 @@ use crate::{
     config::{self, Strategy},
 };
 
-/// What a failure counts as in `least_latency`, lest failing fast attract traffic.
+/// What a failure counts as in `least_latency`, so that failing fast does not attract traffic.
 const FAILURE_LATENCY: Duration = Duration::from_secs(1);
 
 /// Dropping it gives back the active count, and the breaker's permit if still unjudged.

@@ -52,7 +52,7 @@ impl<T> LocalServer<T> {
     }
 }
 
-/// A table in a worker's own hands, so that a lease can hold it without a shared write.
+/// A worker's own reference to a table, so that a lease can hold it without a shared write.
 pub(super) struct View {
     pub pool: Arc<Pool>,
     pub table: Arc<Table>,

@@ -48,7 +48,7 @@ impl Pool {
             _ => (inner.primaries, inner.last_primary) = (None, None),
         }
 
-        // The servers that a pool starts with are no news.
+        // The servers that a pool starts with cause no events.
         let announce =
             self.version.load(Relaxed) > 0 || !inner.members.iter().all(Member::is_dormant);
         // The host is part of the address: TLS and probes ask for the server by it.
@@ -65,7 +65,7 @@ impl Pool {
 
         inner.members.reserve_exact(specs.len());
         let same_probes = before.probes_like(&settings);
-        // A repaired check may find several primaries, and the first to answer must not win.
+        // A repaired check may find several primaries, and the first to respond must not win.
         let asks_anew = !same_probes || before.login.password != settings.login.password;
         let rechecks = asks_anew && inner.lacks_primary();
         let mut added = Vec::new();

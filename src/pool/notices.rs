@@ -1,6 +1,6 @@
 //! Tells the processes that upgrades have replaced which connections to end, and when to stop.
 //!
-//! They no longer probe, but may hold connections to a server that is out. All share one file in
+//! They no longer probe, but may hold connections to a server that gets no traffic. All share one file in
 //! memory, which each upgrade hands on: the newest appends a line of JSON, and the others read it.
 //! Later releases must keep to this.
 

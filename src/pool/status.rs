@@ -38,7 +38,7 @@ pub struct ServerStatus {
     pub has_other_role: bool,
     /// `None` in a pool without a breaker.
     pub circuit: Option<breaker::State>,
-    /// Why it is out, or would be if the pool were not failing open.
+    /// Why it gets no traffic, or would get none if the pool were not failing open.
     pub reason: Option<String>,
     /// When its health, its circuit or whether it is drained last changed.
     pub since: jiff::Timestamp,

@@ -1,4 +1,4 @@
-//! Who gets traffic, worked out once for each change.
+//! The servers that get traffic, worked out once for each change.
 
 use std::{
     collections::{BTreeMap, HashMap},

@@ -109,7 +109,7 @@ fn accept(socket: &Socket, address: SocketAddr, listener: &Rc<ListenerState>) ->
     Ok(())
 }
 
-/// Gets through what comes before a connection's own bytes, within `header_timeout`.
+/// Reads the PROXY header and does the TLS handshake, within `header_timeout`.
 async fn handshake(tcp: TcpStream, mut client: Client) {
     let listener = client.listener().clone();
     let routes = listener.routes();

@@ -26,7 +26,7 @@ const HOUSEKEEPING: usize = 96 + 32;
 /// Where servers have DNS names: 64 queries in flight, of up to two sockets each.
 const LOOK_UPS: usize = 128;
 
-/// A configuration with everything that it needs in hand.
+/// A configuration with its files read and its sockets bound.
 pub(super) struct Prepared {
     config: Arc<Config>,
     files: Files,

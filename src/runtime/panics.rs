@@ -1,4 +1,4 @@
-//! What a panic ends. The log is the fuse: any event about a server named `doomed` panics, on the
+//! What a panic ends. The log is the trigger: any event about a server named `doomed` panics, on the
 //! thread and in the task that logs it.
 
 use std::{
@@ -102,7 +102,7 @@ async fn a_panic_in_a_connection_ends_only_that_connection() {
         assert_eq!(bystander.read_u8().await.unwrap(), b'!');
         stop.send(Signal::Stop).await.unwrap();
     };
-    // A stop waits for every connection, so this also shows that the victims were counted out.
+    // A stop waits for every connection, so this also shows that the connections that panicked were closed.
     assert_eq!(tokio::join!(ending(runtime), clients).0, Ok(()));
 }
 

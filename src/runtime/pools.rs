@@ -23,7 +23,7 @@ pub struct Pools {
     /// What the previous process handed over, until the first configuration is applied.
     saved: BTreeMap<String, Saved>,
     pub overrides: ServerOverrides,
-    /// For each pool that has DNS names, the answers that its servers came from.
+    /// For each pool that has DNS names, the DNS results that its servers came from.
     answers: BTreeMap<Arc<str>, NameVersions>,
     /// The latest configuration that was prepared, and what it renames.
     config: Option<Arc<Config>>,
@@ -34,9 +34,9 @@ pub struct Pools {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Change {
-    /// By a reload or DNS: those that leave stay in use until their successors are proven.
+    /// By a reload or DNS: those that leave stay in use until their successors pass their health checks.
     Replacement,
-    /// By an operator, who means at once.
+    /// By an operator: they leave at once.
     Order,
 }
 
@@ -96,7 +96,7 @@ impl Pools {
         }
     }
 
-    /// The first step of a reload. After it, the overrides tells which names to resolve.
+    /// The first step of a reload. After it, the overrides tell which names to resolve.
     pub fn prepare(&mut self, config: &Arc<Config>, dns: &Discovery) {
         self.renames = self.find_renames(config, dns);
         for (new, old) in &self.renames {
@@ -148,7 +148,7 @@ impl Pools {
         }
     }
 
-    /// Refills the pools whose names have new answers, and says whether there were any.
+    /// Refills the pools whose names have new addresses, and says whether there were any.
     pub fn follow_dns(&mut self, dns: &Discovery, now: Duration) -> bool {
         let outdated = self.answers.iter().filter(|(_, it)| !it.are_current(dns));
         let pools = Vec::from_iter(outdated.flat_map(|(name, _)| self.find(name)));
@@ -174,7 +174,7 @@ impl Pools {
             })
     }
 
-    /// The first step of an `add`. After it, the overrides tells which names to resolve.
+    /// The first step of an `add`. After it, the overrides tell which names to resolve.
     pub fn prepare_add(&mut self, pool: &Pool, server: &config::Server) -> Result<Done, Refused> {
         let listed = &pool.settings().config.servers;
         if server.address.lacks_port() && !listed.iter().any(|other| other.address.lacks_port()) {

@@ -145,7 +145,7 @@ impl Sockets {
         Ok(next)
     }
 
-    /// Deals the listeners' sockets out to the workers, the same way each time.
+    /// Assigns the listeners' sockets to the workers, the same way each time.
     pub fn posts(&self, config: &Config, workers: usize) -> Vec<Vec<AssignedSocket>> {
         let mut posts: Vec<Vec<AssignedSocket>> = (0..workers).map(|_| Vec::new()).collect();
         for (frontend, listener) in config.listeners.values().enumerate() {

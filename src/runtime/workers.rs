@@ -83,7 +83,7 @@ impl Workers {
         self.cores == Some(self.count()) && cores() == Some(wanted)
     }
 
-    /// Returns once every worker follows `layout`, each with its own posts.
+    /// Returns once every worker follows `layout`, each with its own sockets.
     pub async fn apply(&self, layout: Layout, posts: Vec<Vec<AssignedSocket>>) {
         let layout = Arc::new(layout);
         let mut answers = Vec::new();

@@ -67,7 +67,7 @@ impl Sessions {
         }
     }
 
-    /// Time stands still for sessions that no certificate was checked for.
+    /// Sessions with no client certificate have no period, so they never expire by it.
     fn seconds(&self) -> u64 {
         match self.verified {
             true => KEYS.load().age(clock::now()).as_secs(),

@@ -47,7 +47,7 @@ pub async fn exchange(
     });
     let mut builder = Builder::new();
     builder.title_case_headers(true).max_buf_size(MAX_HEAD);
-    // A probe takes what the proxy takes.
+    // A probe accepts the same responses as the proxy.
     builder.allow_spaces_after_header_name_in_responses(true);
     builder.allow_obsolete_multiline_headers_in_responses(true);
     let (mut sender, connection) = builder.handshake(stream).await.map_err(failure)?;
@@ -58,7 +58,7 @@ pub async fn exchange(
     });
     tokio::select! {
         biased;
-        // However it ended, the response or its body knows.
+        // A connection error also shows in the response or its body.
         _ = connection.without_shutdown() => {}
         done = &mut talk => return done,
     }
@@ -82,8 +82,8 @@ fn failure(error: hyper::Error) -> Verdict {
     }
 }
 
-/// Holds reads back until the request is written. The simplest health endpoints answer as soon as
-/// they accept, and hyper rejects an answer that it finds before it has asked.
+/// Holds reads back until the request is written. The simplest health endpoints respond as soon as
+/// they accept, and hyper rejects a response that comes before its request.
 struct WriteBeforeRead<'a> {
     stream: &'a mut dyn Stream,
     asked: bool,

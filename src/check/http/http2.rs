@@ -55,7 +55,7 @@ pub async fn exchange(
             }
             judge(response.await.map_err(failure)?).await
         });
-        // However the connection ends, the response or its body knows.
+        // A connection error also shows in the response or its body.
         let mut drive = pin!(async { drop(connection.await) });
         tokio::select! {
             biased;

@@ -113,7 +113,7 @@ impl Raw {
         let mut inbox = Inbox::new();
         loop {
             tokio::select! {
-                // NameVersions first, so that they never pile up behind what is sent.
+                // Replies are read first, so that they never pile up behind what is sent.
                 biased;
                 Ok(ready) = self.socket.ready(Interest::READABLE | Interest::ERROR) => {
                     if self.read(ready, &mut inbox) {

@@ -27,7 +27,7 @@ const ALIASES: &[(&str, &[&str])] = &[
     ("workers", &["threads", "nbthread", "worker_processes"]),
 ];
 
-/// The candidate that is a slip of the fingers away from `found`.
+/// The candidate that `found` is most likely a typo of.
 pub fn closest<'a>(found: &str, candidates: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     // The distance costs the product of the two lengths.
     if found.len() > 64 {

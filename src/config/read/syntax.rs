@@ -1,4 +1,4 @@
-//! Text to a TOML document, with the usual slips of hand-written TOML named.
+//! Text to a TOML document, with hints for common mistakes in TOML.
 
 use toml::{
     Spanned,

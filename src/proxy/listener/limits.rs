@@ -13,7 +13,7 @@ const SECOND: u64 = 1_000_000_000;
 #[repr(align(128))]
 pub struct Limits {
     open: AtomicU32,
-    /// When the connections let in so far would have ended arriving at exactly the rate.
+    /// The theoretical arrival time of GCRA, the rate limit's algorithm.
     paid_until: AtomicU64,
 }
 

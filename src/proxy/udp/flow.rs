@@ -33,7 +33,7 @@ use crate::{
     },
 };
 
-/// A session has no end to wait for, so a process that is leaving waits for this much silence.
+/// UDP has no close, so a stopping process ends a session after this much silence.
 const IDLE_WHEN_LEAVING: Duration = Duration::from_secs(2);
 const INTEREST: Interest = Interest::READABLE.add(Interest::ERROR);
 const UNREACHABLE: Ending = Ending(Side::Server, "unreachable");

@@ -172,7 +172,7 @@ impl Sessions {
         }
         let mut lease = match pick(&session.client, routes, now) {
             Ok(lease) => lease,
-            // The session already has one of the places that make the servers full.
+            // The session already counts toward the servers' `max_connections`.
             Err(Refusal::Full) => return newest.cloned().ok_or(Rejection::NoServer),
             Err(_) => return Err(Rejection::NoServer),
         };
