@@ -114,7 +114,7 @@ fn one_address_of_a_name_can_be_removed() {
 }
 
 #[test]
-fn a_full_roster_takes_no_new_name() {
+fn a_full_table_takes_no_new_name() {
     let mut rig = Fixture::new(&[A]);
     assert!((0..MOST).all(|n| rig.set(&n.to_string(), None)));
     assert!(!rig.set("b", Some(B)));
