@@ -103,7 +103,9 @@ fn upload_past_the_response(
                 thread::sleep(ms(5));
                 sender.send(piece).unwrap();
             }
-            sender.end(&[]).unwrap();
+            // With the whole length in hand, evenkeel may have closed the stream (RFC 9113, 8.1).
+            let ended = sender.end(&[]);
+            assert!(ended.is_ok() || sized, "{ended:?}");
         }
     }
     client
