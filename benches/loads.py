@@ -21,7 +21,7 @@ class Wrk:
         self.exchange = exchange = proxy.job.exchange
         headers = {"Host": "localhost", **exchange.request_headers}
         self.process = bench.spawn("wrk", [
-            "wrk", "-t1", f"-c{self.in_flight}", f"-d{math.ceil(seconds) + 5}", "-s", SOURCE / "wrk.lua",
+            "wrk", "-t1", "--timeout=20s", f"-c{self.in_flight}", f"-d{math.ceil(seconds) + 5}", "-s", SOURCE / "wrk.lua",
             *(f"--header={name}: {value}" for name, value in headers.items()),
             "{}://{}:{}{}".format(scheme, *proxy.address, exchange.target), exchange.request_body.decode(),
         ])
